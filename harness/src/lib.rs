@@ -1,0 +1,9 @@
+//! Builds and runs tests under the `cargo kcsan` data race detector.
+
+mod outcome;
+mod race;
+
+pub use outcome::{
+    Checked, Disturbance, FilterUse, Outcome, Status, Suspect, TestResult, UnseenRace, Verdict,
+};
+pub use race::{Access, Blame, Frame, Race, RaceKind, Site, Suppression, ValueChange};

@@ -1,0 +1,189 @@
+//! A race as data. These types are also the `races` of the JSON result.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// Two conflicting accesses that the runtime saw with nothing ordering them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Race {
+    /// A hash of the kind and the accesses' [`Site`]s: the same in every run and on every machine.
+    pub id: String,
+    pub kind: RaceKind,
+    /// Every test in which it was seen, sorted.
+    pub tests: Vec<String>,
+    /// Two accesses, or one for a race of unknown origin.
+    pub accesses: Vec<Access>,
+    /// The static that was raced on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub variable: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_change: Option<ValueChange>,
+    /// The atomic operations whose ordering is too weak.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub blame: Vec<Blame>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suppressed_by: Option<Suppression>,
+    /// The command that hunts this race again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reproduce: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum RaceKind {
+    #[default]
+    DataRace,
+    /// An exclusivity assertion failed.
+    Assert,
+}
+
+/// One side of a race.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Access {
+    /// As the kernel words it: `write`, `read (marked)`, `assert no writes` and so on.
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub size: u64,
+    pub address: u64,
+    /// The kernel's id of the thread.
+    pub thread: u32,
+    pub thread_name: String,
+    pub cpu: u32,
+    /// Made by a signal handler.
+    pub interrupt: bool,
+    pub site: Site,
+    /// Innermost first, inlined frames included. The first frame outside std is where the race is.
+    pub frames: Vec<Frame>,
+    /// Where the thread was spawned, with `KCSAN_VERBOSE`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub spawned_at: Vec<Frame>,
+}
+
+/// Where an access is, in terms that survive rebuilds and edits elsewhere in the file.
+///
+/// Small accessors such as `Cell::set` are looked through, so this names their caller.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Site {
+    /// The function's path, without generics or closures.
+    pub function: String,
+    /// The statement's text on one line. Empty when the source is not at hand.
+    pub statement: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Frame {
+    pub function: String,
+    /// Relative to the workspace root for a file inside it, else absolute.
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub column: Option<u32>,
+    #[serde(default)]
+    pub inlined: bool,
+    /// The text of the line, for the frames that a report quotes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ValueChange {
+    pub old: u64,
+    pub new: u64,
+    /// The mask of an exclusive-bits assertion.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mask: Option<u64>,
+}
+
+/// An atomic operation that let the two accesses meet without ordering them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Blame {
+    /// `store`, `load`, `read-modify-write`, `compare-exchange` or `failed compare-exchange`.
+    pub operation: String,
+    pub ordering: String,
+    /// The ordering that would mend it.
+    pub needs: String,
+    pub frames: Vec<Frame>,
+}
+
+/// Why a race does not fail the run.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Suppression {
+    /// The filter entry or built-in rule, or `snapshot`.
+    pub rule: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+impl Race {
+    /// The kernel's headline, such as `data-race in reader / writer`.
+    pub fn title(&self) -> String {
+        let mut names: Vec<&str> =
+            self.accesses.iter().map(|access| access.top().map_or("?", |frame| &frame.function)).collect();
+        names.sort_unstable();
+        format!("{} in {}", self.kind, names.join(" / "))
+    }
+
+    /// The accesses' sites, sorted, so that it does not matter which side was watching.
+    pub(crate) fn sites(&self) -> Vec<&Site> {
+        let mut sites: Vec<&Site> = self.accesses.iter().map(|access| &access.site).collect();
+        sites.sort_unstable();
+        sites
+    }
+}
+
+impl fmt::Display for RaceKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::DataRace => "data-race",
+            Self::Assert => "assert: race",
+        })
+    }
+}
+
+impl Access {
+    /// The first frame outside std.
+    pub fn top(&self) -> Option<&Frame> {
+        first_outside_std(&self.frames)
+    }
+}
+
+impl Blame {
+    /// The first frame outside std.
+    pub fn top(&self) -> Option<&Frame> {
+        first_outside_std(&self.frames)
+    }
+}
+
+fn first_outside_std(frames: &[Frame]) -> Option<&Frame> {
+    frames.iter().find(|frame| !frame.is_std()).or(frames.first())
+}
+
+impl Frame {
+    /// Whether this is code of Rust's, C's or C++'s standard library.
+    pub(crate) fn is_std(&self) -> bool {
+        const STD_FILES: [&str; 4] = ["/rustc/", "/rust/deps/", "library/", "/usr/include/c++/"];
+        const STD_CRATES: [&str; 5] = ["core::", "alloc::", "std::", "test::", "__rustc::"];
+        match &self.file {
+            Some(file) if file.starts_with("library/") && !self.is_in(&STD_CRATES) => false,
+            Some(file) => {
+                STD_FILES.iter().any(|prefix| file.starts_with(prefix))
+                    || file.contains("/lib/rustlib/src/rust/")
+                    || file.contains("/include/c++/")
+            }
+            None => self.is_in(&STD_CRATES),
+        }
+    }
+
+    fn is_in(&self, crates: &[&str]) -> bool {
+        crates.iter().any(|name| self.function.trim_start_matches('<').starts_with(name))
+    }
+}
