@@ -1,1 +1,61 @@
-//! The runtime.
+//! What `cargo kcsan` links into a program in place of ThreadSanitizer's runtime.
+//!
+//! The build script compiles this source with `kcsan_linked` into [`OBJECT`]. As an ordinary
+//! dependency the crate offers only that object and the [`wire`] format that it speaks.
+//!
+//! The runtime may be entered from the allocator or from a signal handler. It therefore allocates
+//! nothing, never waits without a bound for another thread's program code, and makes its own system
+//! calls, which leave `errno` alone.
+#![cfg_attr(not(test), no_std)]
+// Nothing here is a Rust API: the callers are the compilers' instrumentation and libc's clients.
+#![allow(clippy::missing_safety_doc)]
+
+pub mod wire;
+
+/// The runtime as a relocatable object. Empty on a platform that it does not support.
+#[cfg(not(kcsan_linked))]
+pub static OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/runtime.o"));
+
+#[cfg(not(kcsan_linked))]
+pub static C_HEADER: &str = include_str!("../include/kcsan.h");
+
+/// The libc functions that the linker must send through the runtime with `--wrap`.
+pub const WRAPPED: &[&str] = &[
+    "free",
+    "realloc",
+    "pthread_create",
+    "pthread_join",
+    "pthread_mutex_lock",
+    "pthread_mutex_trylock",
+    "pthread_mutex_unlock",
+    "pthread_rwlock_rdlock",
+    "pthread_rwlock_wrlock",
+    "pthread_rwlock_unlock",
+    "pthread_cond_wait",
+    "pthread_cond_timedwait",
+    "sem_wait",
+    "sem_post",
+    "syscall",
+    "sched_yield",
+    "nanosleep",
+    "clock_nanosleep",
+    "usleep",
+    "sigaction",
+    "signal",
+];
+
+macro_rules! linked_modules {
+    ($($name:ident)*) => { $(#[cfg(any(kcsan_linked, all(clippy, not(test))))] mod $name;)* };
+}
+
+linked_modules!(access excuse hooks patch platform report sampler scout session stack standalone);
+linked_modules!(start stress thread watch weak witness zeroed);
+
+#[cfg(any(kcsan_linked, clippy, test))]
+mod slot;
+
+#[cfg(kcsan_linked)]
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    platform::die(b"kcsan: internal error in the runtime\n")
+}

@@ -1,0 +1,169 @@
+//! Removes the cost of hook calls while no watchpoint can be set.
+//!
+//! A busy program spends its stall budget in a small share of its time. So time is cut into live
+//! spells, in which every hook runs and the budget is spent, and rests, in which no watchpoint exists
+//! and hot calls are switched off. As many watchpoints are set as without it, and each is checked by
+//! every access. A timer thread ends the rests, since no hook may be left to do it. It starts only in
+//! a program that has threads already and more samples than it can afford.
+//!
+//! `LIST_LOCK` orders the list. Everything else is a count whose stale value costs a sample at worst,
+//! so it is `Relaxed`.
+
+use core::cell::UnsafeCell;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU32};
+
+use crate::access::Access;
+use crate::platform::{self, CallSite};
+use crate::session::Session;
+use crate::wire::{Kind, flag};
+use crate::zeroed::Zeroed;
+use crate::{sampler, scout, thread};
+
+const LIVE_NS: u64 = 3_000_000;
+/// A program that ends sooner is never patched.
+const WARM_UP_NS: u64 = 10_000_000;
+/// Unaffordable samples in a live spell that make a rest worth while.
+const SURPLUS_TO_REST: u32 = 16;
+const RESTING: u32 = 1 << 31;
+
+/// `RESTING`, and the number of [`Live`] guards.
+static STATE: AtomicU32 = AtomicU32::new(0);
+static SURPLUS: AtomicU32 = AtomicU32::new(0);
+static TIMER_STARTED: AtomicBool = AtomicBool::new(false);
+static LIST_LOCK: AtomicBool = AtomicBool::new(false);
+// SAFETY: zeros are an empty list, and `LIST_LOCK` guards it.
+static LIST: Zeroed<UnsafeCell<List>> = unsafe { Zeroed::new() };
+
+struct List {
+    text: core::ops::Range<usize>,
+    length: usize,
+    sites: [CallSite; 1 << 15],
+}
+
+impl List {
+    fn switch(&self, calls: bool) {
+        // SAFETY: a site is listed only once the text is writable, and only if its hook is a mere check.
+        self.sites.iter().take(self.length).for_each(|site| unsafe { site.switch(calls) });
+    }
+
+    fn wake(&mut self) {
+        if is_resting() {
+            self.switch(true);
+            STATE.fetch_and(!RESTING, Relaxed);
+        }
+    }
+}
+
+/// Gives up after `tries`, as the holder may be the code that this thread's signal handler interrupted.
+fn with_list(tries: u32, work: impl FnOnce(&mut List)) -> bool {
+    for attempt in 0..tries {
+        if attempt > 0 {
+            platform::sleep(20_000);
+        }
+        if !LIST_LOCK.swap(true, Acquire) {
+            // SAFETY: the lock is held.
+            work(unsafe { &mut *LIST.get() });
+            LIST_LOCK.store(false, Release);
+            return true;
+        }
+    }
+    false
+}
+
+#[inline]
+pub fn is_resting() -> bool {
+    STATE.load(Relaxed) & RESTING != 0
+}
+
+/// While it lives, no rest begins.
+pub struct Live(());
+
+impl Live {
+    pub fn if_not_resting() -> Option<Self> {
+        let resting = STATE.fetch_add(1, Relaxed) & RESTING != 0;
+        Some(Self(())).filter(|_| !resting)
+    }
+
+    /// Ends a rest early.
+    pub fn now() -> Self {
+        if STATE.fetch_add(1, Relaxed) & RESTING != 0 {
+            with_list(1000, List::wake);
+        }
+        Self(())
+    }
+}
+
+impl Drop for Live {
+    fn drop(&mut self) {
+        // A fork resets the count under the guards of the thread that forked.
+        _ = STATE.fetch_update(Relaxed, Relaxed, |state| (state & !RESTING != 0).then(|| state - 1));
+    }
+}
+
+/// Marks the kind of an access whose hook does nothing but check it. Only such a call can go.
+pub const REMOVABLE: Kind = Kind(1 << 8);
+
+/// Switches off the call that made `access`, for this rest and all later ones.
+pub fn retire(access: &Access) {
+    if access.is(REMOVABLE) && !access.is_excused() {
+        with_list(1, |list| {
+            let site = CallSite::before(access.caller.pc, &list.text).filter(|_| is_resting());
+            if let (Some(site), Some(entry)) = (site, list.sites.get_mut(list.length)) {
+                *entry = site;
+                list.length += 1;
+                // SAFETY: a rest begins only once the text is writable, and the hook is a mere check.
+                unsafe { site.switch(false) };
+            }
+        });
+    }
+}
+
+/// Notes a sample that was due and not taken.
+pub fn note_surplus(session: Session, now: u64) {
+    if SURPLUS.load(Relaxed) < SURPLUS_TO_REST {
+        SURPLUS.fetch_add(1, Relaxed);
+        return;
+    }
+    let wanted = session.has(flag::PATCH_CALLS) && (1..50).contains(&session.settings.stall_budget_percent);
+    let ripe = now > sampler::started_at() + WARM_UP_NS && thread::is_multithreaded() && !scout::is_thorough();
+    if wanted && ripe && !TIMER_STARTED.load(Relaxed) && !TIMER_STARTED.swap(true, Relaxed) {
+        let text = platform::own_text();
+        // Where policy forbids writable code, the calls simply stay.
+        if platform::make_code_writable(&text) && with_list(1, |list| list.text = text) {
+            platform::spawn_bare_thread(keep_time);
+        }
+    }
+}
+
+extern "C" fn keep_time() -> ! {
+    // Live spells are twice as long as the stalls in them, so that partners run.
+    let percent = Session::get().map_or(1, |session| session.settings.stall_budget_percent.max(1));
+    let rest = LIVE_NS * 50 / u64::from(percent) - LIVE_NS;
+    loop {
+        let mut began = false;
+        if SURPLUS.load(Relaxed) >= SURPLUS_TO_REST {
+            with_list(1, |list| {
+                began = STATE.compare_exchange(0, RESTING, Relaxed, Relaxed).is_ok();
+                if began {
+                    list.switch(false);
+                }
+            });
+            if !began {
+                platform::sleep(LIVE_NS / 10);
+                continue;
+            }
+            platform::sleep(rest);
+            with_list(u32::MAX, List::wake);
+        }
+        SURPLUS.store(0, Relaxed);
+        platform::sleep(LIVE_NS);
+    }
+}
+
+pub fn after_fork() {
+    LIST_LOCK.store(false, Relaxed);
+    with_list(1, List::wake);
+    STATE.store(0, Relaxed);
+    TIMER_STARTED.store(false, Relaxed);
+}

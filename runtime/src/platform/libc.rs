@@ -1,0 +1,175 @@
+//! What the runtime needs of glibc. None of it allocates.
+
+use core::ffi::{CStr, c_char, c_int, c_void};
+use core::ops::Range;
+use core::ptr::{null, null_mut};
+
+use super::{SignalAction, is_readable, reap};
+
+unsafe extern "C" {
+    static _r_debug: LoaderState;
+    static __ehdr_start: ElfHeader;
+    static environ: *const *const c_char;
+
+    fn getenv(name: *const c_char) -> *const c_char;
+    fn clock_gettime(clock: c_int, time: *mut [u64; 2]) -> c_int;
+    safe fn __errno_location() -> *mut c_int;
+    fn fflush(stream: *mut c_void) -> c_int;
+    fn __cxa_atexit(handler: extern "C" fn(), argument: *mut c_void, module: *mut c_void) -> c_int;
+    fn __register_atfork(prepare: usize, parent: usize, child: extern "C" fn(), module: *mut c_void) -> c_int;
+    fn posix_spawnp(
+        child: *mut c_int,
+        program: *const c_char,
+        actions: *const c_void,
+        attributes: *const c_void,
+        arguments: *const *const c_char,
+        environment: *const *const c_char,
+    ) -> c_int;
+    fn pthread_attr_init(attributes: *mut ThreadAttributes) -> c_int;
+    fn pthread_attr_getstacksize(attributes: *const ThreadAttributes, bytes: *mut usize) -> c_int;
+
+    pub safe fn pthread_self() -> usize;
+    pub fn pthread_key_create(key: *mut u32, destructor: extern "C" fn(usize)) -> c_int;
+    pub fn pthread_setspecific(key: u32, value: usize) -> c_int;
+    pub fn malloc_usable_size(block: *mut c_void) -> usize;
+    pub fn __real_free(block: *mut c_void);
+    pub fn __real_sigaction(signal: c_int, new: *const SignalAction, old: *mut SignalAction) -> c_int;
+}
+
+#[repr(C)]
+pub struct ThreadAttributes([u64; 7]);
+
+/// The stack size of a thread that is created with `attributes`, which may be null.
+///
+/// # Safety
+/// `attributes` is null or initialised.
+pub unsafe fn stack_bytes(attributes: *const ThreadAttributes) -> usize {
+    let (mut defaults, mut bytes) = (ThreadAttributes([0; 7]), 0);
+    // SAFETY: by the contract. Fresh attributes own nothing that would need destroying.
+    unsafe {
+        pthread_attr_init(&raw mut defaults);
+        pthread_attr_getstacksize(if attributes.is_null() { &raw const defaults } else { attributes }, &raw mut bytes);
+    }
+    bytes
+}
+
+/// Nanoseconds on the monotonic clock.
+pub fn now() -> u64 {
+    let mut time = [0; 2];
+    // SAFETY: writes one timespec. It cannot fail for this clock, so errno stays.
+    unsafe { clock_gettime(1, &raw mut time) };
+    time[0] * 1_000_000_000 + time[1]
+}
+
+pub fn variable(name: &CStr) -> Option<&'static CStr> {
+    // SAFETY: called at start-up, before the program can change its environment.
+    unsafe { getenv(name.as_ptr()).as_ref().map(|value| CStr::from_ptr(value)) }
+}
+
+pub fn at_exit(handler: extern "C" fn()) {
+    // SAFETY: the runtime is never unloaded.
+    unsafe { __cxa_atexit(handler, null_mut(), null_mut()) };
+}
+
+pub fn in_forked_child(handler: extern "C" fn()) {
+    // SAFETY: the runtime is never unloaded.
+    unsafe { __register_atfork(0, 0, handler, null_mut()) };
+}
+
+pub fn flush_c_streams() {
+    // SAFETY: null means all streams.
+    unsafe { fflush(null_mut()) };
+}
+
+/// Runs a program, found on `PATH` unless it has a slash, to its end. False if it did not start.
+pub fn run_program(arguments: [&CStr; 4]) -> bool {
+    let [program, first, second, third] = arguments.map(CStr::as_ptr);
+    let mut child = 0;
+    // SAFETY: the arguments are strings and end in null, and errno is this thread's.
+    let started = unsafe {
+        let errno = *__errno_location();
+        let list = [program, first, second, third, null()];
+        let error = posix_spawnp(&raw mut child, program, null(), null(), list.as_ptr(), environ);
+        *__errno_location() = errno;
+        error == 0
+    };
+    if started {
+        reap(child);
+    }
+    started
+}
+
+#[repr(C)]
+struct LoaderState {
+    version: c_int,
+    first: *const LinkMap,
+}
+
+#[repr(C)]
+struct LinkMap {
+    bias: usize,
+    path: *const c_char,
+    dynamic: usize,
+    next: *const LinkMap,
+}
+
+/// Each loaded file's bias and path, which is empty for the executable. It reads the list that the
+/// loader keeps for debuggers, because `dl_iterate_phdr` takes a lock that a stalled thread may hold.
+pub fn modules() -> impl Iterator<Item = (usize, &'static [u8])> {
+    const MOST: usize = 1024;
+    // SAFETY: the loader sets this before any of the program runs.
+    let mut next = unsafe { _r_debug.first };
+    core::iter::from_fn(move || {
+        if !is_readable(next as usize) {
+            return None;
+        }
+        // SAFETY: probed, since a concurrent `dlclose` may have freed the entry or its name.
+        unsafe {
+            let module = next.read_volatile();
+            next = module.next;
+            let named = is_readable(module.path as usize);
+            Some((module.bias, if named { CStr::from_ptr(module.path).to_bytes() } else { &[] }))
+        }
+    })
+    .take(MOST)
+}
+
+#[repr(C)]
+struct ElfHeader {
+    identity_to_entry: [u64; 4],
+    segments_offset: usize,
+    sections_and_flags: [u32; 4],
+    segment_count: u16,
+}
+
+#[repr(C)]
+struct Segment {
+    kind: u32,
+    flags: u32,
+    file_offset: usize,
+    address: usize,
+    physical_address_and_file_bytes: [usize; 2],
+    bytes: usize,
+    alignment: usize,
+}
+
+/// The executable segment that holds the runtime.
+pub fn own_text() -> Range<usize> {
+    const LOADED: u32 = 1;
+    let start = &raw const __ehdr_start as usize;
+    // SAFETY: the linker maps the ELF header with its program headers.
+    let segments = unsafe {
+        let first = (start + __ehdr_start.segments_offset) as *const Segment;
+        core::slice::from_raw_parts(first, __ehdr_start.segment_count.into())
+    };
+    let loaded = || segments.iter().filter(|segment| segment.kind == LOADED);
+    let bias = loaded().next().map_or(0, |first| start - (first.address - first.file_offset));
+    let mut ranges = loaded().map(|segment| bias + segment.address..bias + segment.address + segment.bytes);
+    ranges.find(|range| range.contains(&(own_text as *const () as usize))).unwrap_or(0..0)
+}
+
+/// Whether `malloc_usable_size` understands the blocks of `free`: a program may replace just one.
+pub fn usable_size_matches_free() -> bool {
+    let module_of = |function: usize| modules().map(|(bias, _)| bias).filter(|&bias| bias <= function).max();
+    module_of(__real_free as *const () as usize) == module_of(malloc_usable_size as *const () as usize)
+}

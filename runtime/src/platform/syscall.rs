@@ -1,0 +1,200 @@
+//! System calls, made directly so that `errno` stays as the program left it.
+
+use core::arch::asm;
+use core::ffi::CStr;
+use core::ops::Range;
+use core::sync::atomic::AtomicU32;
+
+use super::PAGE_BYTES;
+
+pub const SYS_FUTEX: usize = 202;
+const CLOSE_ON_EXEC: usize = 0o2_000_000;
+const READ_WRITE: usize = 3;
+
+/// Returns the kernel's result, which is a negated error number on failure.
+///
+/// # Safety
+/// The arguments suit the call.
+pub(super) unsafe fn syscall<const N: usize>(number: usize, given: [usize; N]) -> isize {
+    let argument = |index: usize| given.get(index).copied().unwrap_or(0);
+    let result;
+    // SAFETY: the kernel's calling convention.
+    unsafe {
+        asm!("syscall", inout("rax") number => result, in("rdi") argument(0), in("rsi") argument(1),
+            in("rdx") argument(2), in("r10") argument(3), in("r8") argument(4), in("r9") argument(5),
+            out("rcx") _, out("r11") _, options(nostack));
+    }
+    result
+}
+
+fn success(result: isize) -> Option<usize> {
+    usize::try_from(result).ok()
+}
+
+pub fn process_id() -> u32 {
+    // SAFETY: getpid takes nothing.
+    unsafe { syscall(39, []) as u32 }
+}
+
+pub fn thread_id() -> u32 {
+    // SAFETY: gettid takes nothing.
+    unsafe { syscall(186, []) as u32 }
+}
+
+pub fn current_cpu() -> u32 {
+    let mut cpu = 0u32;
+    // SAFETY: getcpu writes one u32.
+    unsafe { syscall(309, [&raw mut cpu as usize]) };
+    cpu
+}
+
+pub fn thread_name() -> [u8; 16] {
+    let mut name = [0; 16];
+    // SAFETY: prctl(PR_GET_NAME) writes at most 16 bytes.
+    unsafe { syscall(157, [16, name.as_mut_ptr() as usize]) };
+    name
+}
+
+pub fn yield_now() {
+    // SAFETY: sched_yield takes nothing.
+    unsafe { syscall(24, []) };
+}
+
+fn timespec(nanoseconds: u64) -> [u64; 2] {
+    [nanoseconds / 1_000_000_000, nanoseconds % 1_000_000_000]
+}
+
+/// A signal may cut it short.
+pub fn sleep(nanoseconds: u64) {
+    // SAFETY: nanosleep reads one timespec.
+    unsafe { syscall(35, [timespec(nanoseconds).as_ptr() as usize]) };
+}
+
+/// Sleeps while `word` holds `value`, for at most the given time.
+pub fn wait_on(word: &AtomicU32, value: u32, nanoseconds: u64) {
+    let timeout = timespec(nanoseconds);
+    // SAFETY: FUTEX_WAIT_PRIVATE reads the word and one timespec.
+    unsafe { syscall(SYS_FUTEX, [word.as_ptr() as usize, 128, value as usize, timeout.as_ptr() as usize]) };
+}
+
+pub fn wake(word: &AtomicU32) {
+    // SAFETY: FUTEX_WAKE_PRIVATE touches no memory.
+    unsafe { syscall(SYS_FUTEX, [word.as_ptr() as usize, 129, i32::MAX as usize]) };
+}
+
+/// Whether the 8 bytes at `address` can be read.
+pub fn is_readable(address: usize) -> bool {
+    const BAD_ADDRESS: isize = -14;
+    // SAFETY: rt_sigprocmask copies the set in before it rejects the invalid `how`.
+    address >= PAGE_BYTES && unsafe { syscall(14, [usize::MAX, address, 0, 8]) } != BAD_ADDRESS
+}
+
+/// Zeroed memory that is never given back.
+pub fn map_private(bytes: usize) -> Option<*mut u8> {
+    const PRIVATE_ANONYMOUS_UNRESERVED: usize = 0x4022;
+    // SAFETY: the kernel picks a free place.
+    let address = unsafe { syscall(9, [0, bytes, READ_WRITE, PRIVATE_ANONYMOUS_UNRESERVED, usize::MAX]) };
+    success(address).map(|address| address as *mut u8)
+}
+
+pub fn make_code_writable(text: &Range<usize>) -> bool {
+    let start = text.start & !(PAGE_BYTES - 1);
+    // SAFETY: mprotect only adds a right.
+    unsafe { syscall(10, [start, text.end - start, 7]) == 0 }
+}
+
+/// Writes the path of the running executable to the start of `buffer`, and returns its length.
+pub fn executable_path(buffer: &mut [u8]) -> usize {
+    // SAFETY: readlink writes within the buffer.
+    let length = unsafe { syscall(89, [c"/proc/self/exe".as_ptr() as usize, buffer.as_mut_ptr() as usize, buffer.len()]) };
+    success(length).unwrap_or(0)
+}
+
+pub fn write_stderr(text: &[u8]) {
+    // SAFETY: write reads within the slice.
+    unsafe { syscall(1, [2, text.as_ptr() as usize, text.len()]) };
+}
+
+pub fn exit_process(code: usize) -> ! {
+    loop {
+        // SAFETY: exit_group does not return.
+        unsafe { syscall(231, [code]) };
+    }
+}
+
+pub fn die(message: &[u8]) -> ! {
+    write_stderr(message);
+    exit_process(2)
+}
+
+/// An open file, which stays open until `close`.
+#[derive(Clone, Copy)]
+pub struct File(pub usize);
+
+impl File {
+    pub fn open(path: &CStr, writable: bool) -> Option<Self> {
+        // SAFETY: open reads the string.
+        success(unsafe { syscall(2, [path.as_ptr() as usize, CLOSE_ON_EXEC | if writable { 2 } else { 0 }]) }).map(Self)
+    }
+
+    /// A file in memory with no name on any disk.
+    pub fn in_memory(name: &CStr, bytes: usize) -> Option<Self> {
+        // SAFETY: memfd_create reads the string, and ftruncate touches no memory.
+        unsafe {
+            let file = success(syscall(319, [name.as_ptr() as usize, 1]))?;
+            success(syscall(77, [file, bytes])).map(|_| Self(file))
+        }
+    }
+
+    /// Moves to a high number, so that the program gets the descriptors that it would without us.
+    pub fn out_of_the_way(self) -> Self {
+        // SAFETY: fcntl(F_DUPFD_CLOEXEC) touches no memory.
+        let Some(moved) = success(unsafe { syscall(72, [self.0, 1030, 200]) }) else { return self };
+        self.close();
+        Self(moved)
+    }
+
+    pub fn length(self) -> usize {
+        // SAFETY: lseek(SEEK_END) touches no memory.
+        success(unsafe { syscall(8, [self.0, 0, 2]) }).unwrap_or(0)
+    }
+
+    pub fn read(self, buffer: &mut [u8]) -> usize {
+        // SAFETY: read writes within the buffer.
+        success(unsafe { syscall(0, [self.0, buffer.as_mut_ptr() as usize, buffer.len()]) }).unwrap_or(0)
+    }
+
+    pub fn map_shared(self, bytes: usize) -> Option<*mut u8> {
+        // SAFETY: the kernel picks a free place.
+        success(unsafe { syscall(9, [0, bytes, READ_WRITE, 1, self.0]) }).map(|address| address as *mut u8)
+    }
+
+    pub fn close(self) {
+        // SAFETY: the descriptor is ours.
+        unsafe { syscall(3, [self.0]) };
+    }
+}
+
+/// Starts a thread that libc does not know of, since `pthread_create` would call the allocator.
+/// It has every signal blocked. `body` shares its creator's thread storage and must not use it.
+pub fn spawn_bare_thread(body: extern "C" fn() -> !) -> bool {
+    const STACK_BYTES: usize = 64 << 10;
+    const SHARING_EVERYTHING: usize = 0x50f00;
+    let Some(stack) = map_private(STACK_BYTES) else { return false };
+    let _blocked = super::SignalsBlocked::new();
+    let result: isize;
+    // SAFETY: clone gives the child its own stack, on which it calls `body` and never returns.
+    unsafe {
+        asm!("syscall", "test rax, rax", "jnz 2f", "xor ebp, ebp", "call r9", "2:",
+            inout("rax") 56usize => result, in("rdi") SHARING_EVERYTHING, in("rsi") stack.add(STACK_BYTES),
+            in("r9") body, out("rcx") _, out("r11") _, options(nostack));
+    }
+    result > 0
+}
+
+/// Waits for a child, which the program may reap first.
+pub(super) fn reap(child: i32) {
+    const INTERRUPTED: isize = -4;
+    // SAFETY: wait4 is given nowhere to write.
+    while unsafe { syscall(61, [child as usize]) } == INTERRUPTED {}
+}

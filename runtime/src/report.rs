@@ -1,0 +1,84 @@
+//! Describes accesses, and writes races to the log at a limited rate.
+
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use crate::access::Access;
+use crate::session::{Record, Session};
+use crate::wire::{Counter, Kind, Plain, Race, Side, tag};
+use crate::zeroed::Zeroed;
+use crate::{platform, sampler, stack, standalone};
+
+/// Fills in what is cheap to know. Most watchpoints are never hit.
+pub fn describe(access: &Access, side: &mut Side) {
+    let Access { local, caller, span, .. } = *access;
+    side.address = span.address as u64;
+    side.size = span.size as u64;
+    side.kind = span.kind;
+    side.site = stack::site_key(local, caller);
+    side.thread = local.id.get();
+    side.cpu = platform::current_cpu();
+    side.interrupt = local.in_interrupt().into();
+    side.capture = local.capture.get();
+    side.name = platform::thread_name();
+    stack::capture(local, caller, &mut side.stack);
+    side.root_name = side.name;
+    side.spawned_at.0[0] = 0;
+    if let Some(peer) = local.peer.get() {
+        if peer.root.get() != peer.ordinal.get() {
+            side.root_name = peer.root_name();
+        }
+        // SAFETY: the parent wrote it before this thread began.
+        side.spawned_at = unsafe { *peer.spawned_at.get() };
+    }
+}
+
+/// Starts a race in which `access` is the watcher.
+pub fn begin(access: &Access, race: &mut Race) {
+    describe(access, &mut race.watcher);
+    race.partner.size = 0;
+    race.partner.site = 0;
+    (race.old_value, race.new_value, race.mask) = (0, 0, access.mask);
+    (race.blame.mode, race.steps, race.announced) = (0, 0, 0);
+}
+
+/// Counts the race, and logs it unless its two sites were logged a moment ago. `window` is the steps
+/// and announcements of a weak-memory race.
+pub fn log(session: Session, tag: u32, race: &Race, window: [&[u8]; 2]) -> Option<Record> {
+    let asserted = race.watcher.kind.has(Kind::ASSERT) || (race.partner.size != 0 && race.partner.kind.has(Kind::ASSERT));
+    session.count(if asserted { Counter::AssertFailures } else { Counter::DataRaces });
+    if is_repeat(session, race) {
+        return None;
+    }
+    standalone::expect_race();
+    let record = session.append(tag, &[race.as_bytes(), window[0], window[1]]);
+    if record.is_none() {
+        session.count(Counter::ReportRaces);
+    }
+    record
+}
+
+/// Logs a finished race and, in a binary on its own, prints it.
+pub fn publish(session: Session, race: &Race, window: [&[u8]; 2]) {
+    if log(session, tag::RACE, race, window).is_some() {
+        standalone::show(session, race);
+    }
+}
+
+fn is_repeat(session: Session, race: &Race) -> bool {
+    /// A pair of sites in the high half, and in the low the millisecond at which it was logged.
+    // SAFETY: atomics.
+    static RECENT: Zeroed<[AtomicU64; 4096]> = unsafe { Zeroed::new() };
+    let sites = [race.watcher.site, race.partner.site];
+    let pair = sites[0].min(sites[1]).wrapping_mul(0x9e37_79b1) ^ sites[0].max(sites[1]);
+    let pair = pair.wrapping_add(race.blame.mode as u32 * 2).wrapping_add(race.watcher.capture << 8).max(1);
+    let now = ((platform::now() - sampler::started_at()) / 1_000_000) as u32;
+    let entry = &RECENT[(pair >> 8) as usize % RECENT.len()];
+    // Relaxed: a lost update costs one more record.
+    let last = entry.load(Relaxed);
+    let repeat = (last >> 32) as u32 == pair && now.wrapping_sub(last as u32) < session.settings.report_once_ms;
+    if !repeat {
+        entry.store(u64::from(pair) << 32 | u64::from(now), Relaxed);
+    }
+    repeat
+}

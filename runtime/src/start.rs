@@ -1,0 +1,48 @@
+//! Start-up, and starting over in a forked child.
+
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use crate::session::{self, Session};
+use crate::wire::flag;
+use crate::{hooks, patch, platform, sampler, scout, standalone, thread, watch, weak};
+
+/// Every instrumented object calls this from a constructor.
+#[unsafe(no_mangle)]
+pub extern "C" fn __tsan_init() {
+    static STARTED: AtomicBool = AtomicBool::new(false);
+    // Relaxed: a loser has nothing to read. Hooks do nothing until the session is opened.
+    if STARTED.swap(true, Relaxed) {
+        return;
+    }
+    let Some(header) = session::inherited().or_else(standalone::create_session) else {
+        return platform::write_stderr(b"kcsan: no memory for the detector, so this process is not checked\n");
+    };
+    // SAFETY: both sources map a whole session for good, with its settings written.
+    let session = unsafe { Session::at(header) };
+    if session.has(flag::SELFTEST) && !watch::passes_selftest() {
+        platform::die(b"kcsan: the self-test failed\n");
+    }
+    // Relaxed: a statistic.
+    session.attached.fetch_add(1, Relaxed);
+    sampler::start();
+    scout::start(session);
+    hooks::start();
+    thread::start(session);
+    platform::in_forked_child(after_fork);
+    session.open();
+}
+
+/// The other threads are gone, and what they were in the middle of must go with them.
+extern "C" fn after_fork() {
+    let local = thread::local();
+    if local.id.get() != 0 {
+        local.id.set(platform::thread_id());
+    }
+    // Relaxed: this is the only thread.
+    thread::STARTING.store(0, Relaxed);
+    weak::after_fork(local);
+    watch::after_fork();
+    patch::after_fork();
+    standalone::after_fork();
+}

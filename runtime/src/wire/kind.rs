@@ -1,0 +1,118 @@
+//! What an access or an atomic operation does, packed into small integers.
+
+use core::ops::BitOr;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Kind(pub u32);
+
+impl Kind {
+    pub const READ: Self = Self(1);
+    pub const WRITE: Self = Self(2);
+    pub const READ_WRITE: Self = Self(3);
+    pub const MARKED: Self = Self(4);
+    /// With `READ` it forbids other writers, with `WRITE` all other accesses.
+    pub const ASSERT: Self = Self(8);
+    pub const VOLATILE: Self = Self(16);
+    pub const FREE: Self = Self(32);
+    pub const REORDERED: Self = Self(64);
+    pub const SCOPED: Self = Self(128);
+
+    pub const fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    /// Whether any bit of `other` is set.
+    pub const fn has(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    pub const fn is_compound(self) -> bool {
+        self.has(Self::READ) && self.has(Self::WRITE)
+    }
+
+    /// Whether the two race if they overlap with nothing ordering them.
+    pub const fn conflicts_with(self, other: Self) -> bool {
+        self.with(other).has(Self::WRITE) && !(self.has(Self::MARKED) && other.has(Self::MARKED))
+    }
+}
+
+impl BitOr for Kind {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        self.with(other)
+    }
+}
+
+/// A memory order, numbered as the compilers pass it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Order(pub u32);
+
+impl Order {
+    pub const RELAXED: Self = Self(0);
+    pub const ACQUIRE: Self = Self(2);
+    pub const RELEASE: Self = Self(3);
+    pub const ACQ_REL: Self = Self(4);
+    pub const SEQ_CST: Self = Self(5);
+
+    /// GCC keeps lock-elision hints and a mark for `__sync` builtins in the high bits.
+    pub const fn base(self) -> Self {
+        Self(self.0 & 0x7fff)
+    }
+
+    /// Consume counts, as compilers strengthen it to acquire.
+    pub const fn acquires(self) -> bool {
+        !matches!(self.base(), Self::RELAXED | Self::RELEASE)
+    }
+
+    pub const fn releases(self) -> bool {
+        self.base().0 >= Self::RELEASE.0
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Operation(pub u32);
+
+impl Operation {
+    pub const NONE: Self = Self(0);
+    pub const LOAD: Self = Self(1);
+    pub const STORE: Self = Self(2);
+    pub const READ_MODIFY_WRITE: Self = Self(3);
+    pub const COMPARE_EXCHANGE: Self = Self(4);
+    pub const FAILED_COMPARE_EXCHANGE: Self = Self(5);
+
+    pub const fn kind(self) -> Kind {
+        Kind::MARKED.with(match self {
+            Self::LOAD | Self::FAILED_COMPARE_EXCHANGE => Kind::READ,
+            Self::STORE => Kind::WRITE,
+            _ => Kind::READ_WRITE,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_race_needs_a_write_and_a_plain_access() {
+        let marked = |kind| kind | Kind::MARKED;
+        assert!(Kind::READ.conflicts_with(marked(Kind::WRITE)));
+        assert!(marked(Kind::READ).conflicts_with(Kind::WRITE));
+        assert!(!Kind::READ.conflicts_with(Kind::READ));
+        assert!(!marked(Kind::WRITE).conflicts_with(marked(Kind::WRITE)));
+        assert!(!Kind::READ.conflicts_with(Operation::FAILED_COMPARE_EXCHANGE.kind()));
+    }
+
+    #[test]
+    fn orders_keep_their_meaning_under_gcc_hints() {
+        let halves = |order| (Order(order).acquires(), Order(order).releases());
+        let expected = [(false, false), (true, false), (true, false), (false, true), (true, true), (true, true)];
+        for (order, expected) in (0..).zip(expected) {
+            assert_eq!((halves(order), halves(order | 0x1_8000)), (expected, expected));
+        }
+    }
+}

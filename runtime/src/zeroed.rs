@@ -1,0 +1,27 @@
+//! Statics that start as zero bytes, so that large tables cost nothing until they are touched.
+
+use core::cell::UnsafeCell;
+use core::mem::MaybeUninit;
+use core::ops::Deref;
+
+pub struct Zeroed<T>(UnsafeCell<MaybeUninit<T>>);
+
+// SAFETY: `new` makes its caller answer for how threads share the value.
+unsafe impl<T> Sync for Zeroed<T> {}
+
+impl<T> Zeroed<T> {
+    /// # Safety
+    /// Zero bytes are a valid `T`, and threads take turns at whatever in it is not atomic.
+    pub const unsafe fn new() -> Self {
+        Self(UnsafeCell::new(MaybeUninit::zeroed()))
+    }
+}
+
+impl<T> Deref for Zeroed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: zero is valid by the contract of `new`, and no `&mut T` is ever made.
+        unsafe { (*self.0.get()).assume_init_ref() }
+    }
+}
