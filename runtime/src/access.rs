@@ -16,6 +16,8 @@ pub struct Access {
     pub span: Span,
     /// The bits of an exclusive-bits assertion, or 0.
     pub mask: u64,
+    /// What a conditional access must find in order to write.
+    pub expected: u64,
 }
 
 impl Access {
@@ -39,11 +41,17 @@ impl Access {
                 });
             }
         }
-        Self { session, local, caller, span, mask: 0 }
+        Self { session, local, caller, span, mask: 0, expected: 0 }
     }
 
     pub fn is(&self, kind: Kind) -> bool {
         self.span.kind.has(kind)
+    }
+
+    /// The part of the access that is sure to happen.
+    pub fn certain_span(&self) -> Span {
+        let kind = if self.is(Kind::CONDITIONAL) { Kind::READ | Kind::MARKED } else { self.span.kind };
+        Span { kind, ..self.span }
     }
 
     /// Whether races of this access are intended.
@@ -137,6 +145,8 @@ impl Atomic {
 pub trait Pending {
     /// What it would do if it ran now. Only a compare-exchange can turn out otherwise.
     fn forecast(&self) -> Atomic;
+    /// The value that a compare-exchange looks for.
+    fn expected(&self) -> u64;
     fn perform(&mut self) -> Atomic;
 }
 
@@ -146,17 +156,22 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
     let checked = thread::enter(|session, local| {
         let access_by = |atomic: Atomic| {
             let span = Span { address, size, kind: atomic.operation.kind() };
-            Access { session, local, caller, span, mask: 0 }
+            Access { session, local, caller, span, mask: 0, expected: 0 }
         };
-        // A compare-exchange that would succeed now is a write in an execution that is just as
-        // valid as this one, even if another thread gets in first while this one is checked.
+        if local.context().marked_address == address {
+            local.change_context(|context| context.marked_address = 0);
+        }
         let forecast = pending.forecast();
-        let access = access_by(forecast);
+        let mut access = access_by(forecast);
+        if forecast.operation == Operation::COMPARE_EXCHANGE {
+            access.span.kind = access.span.kind | Kind::CONDITIONAL;
+            access.expected = pending.expected();
+        }
         let visit = if access.is_checked() { access.examine(Some(forecast)) } else { None };
         if let Some(visit) = visit {
             scout::before_atomic(&access, visit, forecast);
         }
-        let done = weak::perform(&access, forecast, pending);
+        let done = weak::perform(&access, visit, forecast, pending);
         if let Some(visit) = visit {
             scout::after_atomic(&access_by(done), visit, done);
             stress::after_atomic(session, local, visit);

@@ -23,6 +23,20 @@ pub fn add_range(span: Span) {
     }
 }
 
+/// Memory that is freed may be used for something else.
+pub fn forget_ranges_in(block: &Span) {
+    for [address, size] in RANGES.iter().take(RANGE_COUNT.load(Relaxed)) {
+        if address.load(Relaxed).wrapping_sub(block.address) < block.size {
+            size.store(0, Relaxed);
+        }
+    }
+}
+
+#[inline(always)]
+pub fn has_ranges() -> bool {
+    RANGE_COUNT.load(Relaxed) != 0
+}
+
 fn ranges() -> impl Iterator<Item = (usize, usize)> {
     RANGES.iter().take(RANGE_COUNT.load(Relaxed)).map(|[address, size]| (address.load(Relaxed), size.load(Relaxed)))
 }

@@ -101,12 +101,9 @@ impl Drop for Live {
     }
 }
 
-/// Marks the kind of an access whose hook does nothing but check it. Only such a call can go.
-pub const REMOVABLE: Kind = Kind(1 << 8);
-
 /// Switches off the call that made `access`, for this rest and all later ones.
 pub fn retire(access: &Access) {
-    if access.is(REMOVABLE) && !access.is_excused() {
+    if access.is(Kind::REMOVABLE) && !access.is_excused() {
         with_list(1, |list| {
             let site = CallSite::before(access.caller.pc, &list.text).filter(|_| is_resting());
             if let (Some(site), Some(entry)) = (site, list.sites.get_mut(list.length)) {

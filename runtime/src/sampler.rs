@@ -19,6 +19,7 @@ const MOST_SAVED_NS: u64 = 5_000_000;
 const PATCHING_GRANT: u32 = 61;
 /// A thread notices a change made through `ctl` after at most this many accesses.
 const LONGEST_GRANT: u32 = 1 << 16;
+const IN_TEST_SKIP: u32 = 100;
 
 /// The moment from which the budget allows the next stall.
 static AFFORDABLE_FROM: AtomicU64 = AtomicU64::new(0);
@@ -33,7 +34,8 @@ pub fn started_at() -> u64 {
 }
 
 pub fn next_skip(session: Session, local: &Local) -> u32 {
-    let skip = session.control.skip_watch.load(Relaxed);
+    let longest = if local.capture.get() == 0 { u32::MAX } else { IN_TEST_SKIP };
+    let skip = session.control.skip_watch.load(Relaxed).min(longest);
     if session.has(flag::SKIP_RANDOMIZE) { skip - local.random_below(skip) } else { skip }
 }
 
@@ -75,17 +77,19 @@ pub fn sample(access: &Access, watchable: bool) {
     local.skip.set(next_skip(session, local));
     let percent = u64::from(session.settings.stall_budget_percent);
     let start = platform::now();
-    if !watchable || (percent != 0 && start < AFFORDABLE_FROM.load(Relaxed)) {
+    // An in-test race exists only to be watched.
+    let budgeted = percent != 0 && local.capture.get() == 0;
+    if !watchable || (budgeted && start < AFFORDABLE_FROM.load(Relaxed)) {
         return patch::note_surplus(session, start);
     }
     let Some(_live) = patch::Live::if_not_resting() else { return };
     let stall = Stall { nanoseconds: stall_length(access), sleeps: percent != 0 };
     watch::watch(access, stall);
-    // Half of the samples, so that stepping leaves most of the budget to stalls.
+    charge(session, start);
+    // Half of the samples, so that stepping leaves some of the budget to stalls.
     if session.has(flag::WEAK_MEMORY) && local.random_below(2) == 0 {
         weak::follow_to_release(access, None);
     }
-    charge(session, start);
 }
 
 /// Takes the time since `start` out of the budget.

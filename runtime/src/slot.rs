@@ -78,7 +78,8 @@ impl Slot {
         // Relaxed: only a hint, which the exchange checks.
         let state = self.state.load(Relaxed);
         // Acquire: the last watcher is done with the report.
-        state & PHASE == FREE && self.state.compare_exchange(state, in_phase(state, CLAIMED), Acquire, Relaxed).is_ok()
+        state & PHASE == FREE
+            && self.state.compare_exchange(state, in_phase(state, CLAIMED), Acquire, Relaxed).is_ok()
     }
 
     pub fn arm(&self, span: Span, owner: u32) -> Ticket {
@@ -194,7 +195,9 @@ mod tests {
         }
 
         fn hit(&self) -> u32 {
-            let Some((ticket, span, _)) = self.slot.peek().filter(|seen| self.slot.take(seen.0)) else { return 0 };
+            let Some((ticket, span, _)) = self.slot.peek().filter(|seen| self.slot.take(seen.0)) else {
+                return 0;
+            };
             self.with_report(|report| {
                 assert_eq!((span.address, span.size), (report.0, report.0), "a torn range was taken");
                 report.1 += 1;
@@ -249,7 +252,8 @@ mod tests {
                 size: random.random_range(0..=40),
                 kind: Kind::WRITE,
             });
-            let shared = (a.address..a.address + a.size).any(|byte| (b.address..b.address + b.size).contains(&byte));
+            let shared =
+                (a.address..a.address + a.size).any(|byte| (b.address..b.address + b.size).contains(&byte));
             assert_eq!((a.races_with(&b), b.races_with(&a)), (shared, shared), "{a:?} {b:?}");
         }
     }

@@ -27,7 +27,7 @@ pub extern "C" fn __tsan_init() {
     session.attached.fetch_add(1, Relaxed);
     sampler::start();
     scout::start(session);
-    hooks::start();
+    hooks::start(session);
     thread::start(session);
     platform::in_forked_child(after_fork);
     session.open();
@@ -41,7 +41,7 @@ extern "C" fn after_fork() {
     }
     // Relaxed: this is the only thread.
     thread::STARTING.store(0, Relaxed);
-    weak::after_fork(local);
+    weak::after_fork();
     watch::after_fork();
     patch::after_fork();
     standalone::after_fork();

@@ -20,6 +20,10 @@ pub struct Context {
     pub atomic_depth: u16,
     pub disable_depth: u32,
     pub atomic_next: u32,
+    /// One more than the index of the watchpoint at which the thread stalls, or 0.
+    pub stalled_at: u16,
+    /// The same for the code that the running signal handler interrupted.
+    pub interrupted_stall: u16,
     /// The next access to this address is marked, after an assertion on its bits.
     pub marked_address: usize,
     /// The stack pointer at the entry of the running signal handler, or 0.
@@ -74,6 +78,8 @@ impl Local {
 
     /// Sends the next access of any kind to the slow path, which then decides anew.
     pub fn pay_attention(&self) {
+        let passed = self.granted.get().saturating_add_signed(-self.countdown.get());
+        self.skip.set(self.skip.get().saturating_sub(passed));
         self.casual.set(false);
         self.countdown.set(0);
         self.granted.set(0);
@@ -81,6 +87,11 @@ impl Local {
 
     pub fn is_on_stack(&self, address: usize) -> bool {
         self.stack_top.get().wrapping_sub(address) <= self.stack_bytes.get()
+    }
+
+    /// Whether `address` is in the stack or the local storage, which libc hands on from thread to thread.
+    pub fn owns(&self, address: usize) -> bool {
+        self.is_on_stack(address) || (self.stack_top.get()..platform::pthread_self()).contains(&address) && self.stack_top.get() != 0
     }
 
     /// Judged by the stack pointer, so that a handler which left by `longjmp` is not believed to run on.
@@ -225,7 +236,7 @@ extern "C" fn on_exit(round: usize) {
     enter(|session, local| {
         weak::close(local);
         crate::watch::end_leaked_scopes(session, local);
-        scout::finish(local, platform::pthread_self());
+        scout::finish(session, local, platform::pthread_self());
         if let Some(peer) = local.peer.take() {
             peer.release();
         }

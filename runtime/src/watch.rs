@@ -8,7 +8,7 @@
 
 use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU16, AtomicU32, AtomicUsize, fence};
+use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, AtomicUsize, fence};
 
 use crate::access::Access;
 use crate::platform::{self, SignalsBlocked};
@@ -45,6 +45,10 @@ struct Case {
     /// The partner leaves the logging to the watcher, which has more to learn first.
     deferred: Cell<bool>,
     logged: Cell<Option<Record>>,
+    /// What a conditional watcher expects. Relaxed: arming publishes it, and `take` validates it.
+    expected: AtomicU64,
+    /// Odd while a signal handler runs on the watcher's thread.
+    interruptions: AtomicU32,
     /// For a scoped assertion, which outlives the call that armed it.
     scope: Cell<Option<(Ticket, Span, patch::Live)>>,
 }
@@ -97,6 +101,8 @@ impl Watchpoint {
 
     pub fn arm(self, local: &Local, span: Span, deferred: bool) -> Armed {
         let case = &CASES[self.index];
+        // Relaxed: arming publishes it.
+        case.interruptions.store(0, Relaxed);
         case.process.set(platform::process_id());
         case.deferred.set(deferred);
         case.logged.set(None);
@@ -163,13 +169,17 @@ impl Armed {
 #[inline(never)]
 pub fn hit_watchpoints(access: &Access) {
     let slots = SLOTS.iter().zip(CASES.iter()).take(SLOTS_EVER_USED.load(Relaxed));
-    for (slot, case) in slots {
+    for (index, (slot, case)) in slots.enumerate() {
         let Some((ticket, watched, owner)) = slot.peek().filter(|seen| seen.1.races_with(&access.span)) else { continue };
         let own = owner == access.local.id.get();
         // A thread that stalls makes no access, so this is its signal handler. What it has in
         // flight beyond a stall, it has itself already done.
         let in_flight = watched.kind.has(Kind::SCOPED | Kind::REORDERED);
-        if own && (in_flight || !access.local.in_interrupt()) {
+        let interrupted_here = usize::from(access.local.context().interrupted_stall) == index + 1;
+        // SeqCst: a handler that has begun may order its thread after this one. See `Interruption`.
+        let pending = if own { interrupted_here } else { case.interruptions.load(SeqCst) % 2 == 0 };
+        let writes = writes_now(&watched, case.expected.load(Relaxed)) || writes_now(&access.span, access.expected);
+        if !pending || !writes {
             continue;
         }
         // C lets a thread share a `volatile sig_atomic_t` with its own handler.
@@ -200,6 +210,34 @@ pub fn hit_watchpoints(access: &Access) {
         if access.is(Kind::FREE) && !own && !in_flight {
             spare_from_use_after_free(slot, ticket);
         }
+    }
+}
+
+/// A compare-exchange that would succeed now is a write in an execution as valid as this one, even
+/// if another thread then gets in first.
+fn writes_now(span: &Span, expected: u64) -> bool {
+    span.kind.has(Kind::WRITE) && (!span.kind.has(Kind::CONDITIONAL) || (span.size <= 8 && value_of(span) == expected))
+}
+
+/// Suspends a stalled thread's watchpoint for other threads while a signal handler runs on it. The
+/// handler may synchronise with them, as a collector's does, or leave by `longjmp`.
+pub struct Interruption(Option<&'static Case>);
+
+impl Interruption {
+    pub fn of(stalled_at: u16) -> Self {
+        let this = Self(CASES.get(usize::from(stalled_at).wrapping_sub(1)));
+        this.count();
+        this
+    }
+
+    fn count(&self) {
+        // SeqCst: seen by any thread that the handler goes on to synchronise with.
+        self.0.map(|case| case.interruptions.fetch_add(1, SeqCst));
+    }
+
+    /// Not `Drop`, since `longjmp` may pass over it.
+    pub fn end(self) {
+        self.count();
     }
 }
 
@@ -240,6 +278,9 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
     report::begin(access, watchpoint.race());
     let always_changed = span.size > 8 || span.kind.has(Kind::ASSERT | Kind::FREE);
     let needs_change = mask != 0 || (session.has(flag::VALUE_CHANGE_ONLY) && !always_changed);
+    let index = watchpoint.index;
+    CASES[index].expected.store(access.expected, Relaxed);
+    local.change_context(|context| context.stalled_at = index as u16 + 1);
     let armed = watchpoint.arm(local, span, needs_change);
     // Two threads that arm at once would otherwise both stall in vain. SeqCst: one sees the other.
     fence(SeqCst);
@@ -255,6 +296,9 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
         armed.wait(true, || end);
     }
     let (mut watchpoint, hit) = armed.disarm();
+    local.change_context(|context| context.stalled_at = 0);
+    // Relaxed: only this thread writes it.
+    let interrupted = CASES[index].interruptions.load(Relaxed) != 0;
     let race = watchpoint.race();
     let named = hit && race.partner.size != 0;
     if named && !race.partner.kind.has(Kind::FREE) {
@@ -267,7 +311,7 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
         (race.old_value, race.new_value) = (old, new);
     }
     if !hit {
-        let unexplained = changed && !span.kind.has(Kind::MARKED) && !excuse::was_written(&span);
+        let unexplained = changed && !interrupted && !span.kind.has(Kind::MARKED) && !excuse::was_written(&span);
         if unexplained {
             session.count(Counter::RacesUnknownOrigin);
             if session.has(flag::UNKNOWN_ORIGIN) || span.kind.has(Kind::ASSERT) {

@@ -36,23 +36,24 @@ pub fn first_target(session: Session, site: u32) -> Option<usize> {
     Some(targets.partition_point(|target| target.site < site)).filter(|&at| targets.get(at).is_some_and(|t| t.site == site))
 }
 
-fn holds_of(session: Session, visit: Visit) -> impl Iterator<Item = Hold> {
+fn holds_from(session: Session, first: usize, site: u32) -> impl Iterator<Item = Hold> {
     let header = session.header();
     let all = header.targets.iter().zip(&header.progress).take(session.plan.target_count as usize);
-    let own = all.skip(visit.first_target()).take_while(move |(target, _)| target.site == visit.key);
+    let own = all.skip(first).take_while(move |(target, _)| target.site == site);
     own.map(move |(target, progress)| Hold { session, target, progress })
 }
 
 #[inline(never)]
 pub fn pursue(access: &Access, visit: Visit, atomic: Option<Atomic>) {
-    let chosen = || holds_of(access.session, visit).filter(|hold| hold.selects(access, visit));
+    let chosen = || holds_from(access.session, visit.first_target(), visit.key).filter(|hold| hold.selects(access, visit));
     // One stall serves every plain target of the site.
-    let plain = chosen().filter(|hold| hold.target.mode == mode::HOLD && hold.begin());
+    let stepped = access.local.window.get().is_some();
+    let plain = chosen().filter(|hold| hold.target.mode == mode::HOLD && !stepped && hold.begin());
     if let Some(longest) = plain.max_by_key(|hold| hold.target.hold_us) {
-        stall(access, visit, longest);
+        stall(access, longest);
     }
     let mut reordering = chosen().filter(|hold| hold.target.mode != mode::HOLD);
-    if access.local.window.get().is_none()
+    if !stepped
         && let Some(hold) = reordering.find(|hold| weak::can_pursue(access, hold.target, atomic) && hold.begin())
     {
         match hold.target.mode {
@@ -62,13 +63,12 @@ pub fn pursue(access: &Access, visit: Visit, atomic: Option<Atomic>) {
     }
 }
 
-fn stall(access: &Access, visit: Visit, hold: Hold) {
+fn stall(access: &Access, hold: Hold) {
     let _live = patch::Live::now();
     let start = platform::now();
     for _ in 0..MOST_STRANGERS {
         let Some(partner) = watch::watch_until(access, true, || hold.deadline(start)) else { break };
-        let awaited = holds_of(access.session, visit).filter(|other| other.target.partner == partner);
-        awaited.for_each(Hold::succeed);
+        hold.met(partner);
         if hold.has_succeeded() {
             break;
         }
@@ -90,9 +90,18 @@ impl Hold {
         on_offset && on_time && (scatter == 0 || access.local.random_below(visit.occurrence / scatter + 2) == 0)
     }
 
-    /// Whether the run can still afford this hold.
+    fn is_affordable(&self) -> bool {
+        WASTED_NS.load(Relaxed) / 1000 < self.session.plan.hold_budget_us.into()
+    }
+
+    /// Counts one more stall of a hold that has begun, if the target allows it.
+    pub fn can_go_on(&self) -> bool {
+        self.is_affordable() && self.progress.holds.fetch_add(1, Relaxed) < self.target.max_holds
+    }
+
+    /// Counts the hold, and says whether the run can still afford it.
     fn begin(&self) -> bool {
-        let affordable = WASTED_NS.load(Relaxed) / 1000 < self.session.plan.hold_budget_us.into();
+        let affordable = self.is_affordable();
         if affordable { &self.progress.holds } else { &self.progress.starved }.fetch_add(1, Relaxed);
         affordable
     }
@@ -111,8 +120,14 @@ impl Hold {
         extended
     }
 
-    pub fn succeed(self) {
-        self.progress.hit.store(1, Relaxed);
+    /// Notes a race with `partner`, which ends every target of the site that waits for it.
+    pub fn met(&self, partner: u32) {
+        let first = first_target(self.session, self.target.site).unwrap_or(0);
+        let siblings = holds_from(self.session, first, self.target.site);
+        let awaited = siblings.filter(|other| other.target.partner == partner);
+        // A race in time is there under any ordering, and one through an ordering may yet show in time.
+        let settled = awaited.filter(|other| self.target.mode == mode::HOLD || other.target.mode == self.target.mode);
+        settled.for_each(|other| other.progress.hit.store(1, Relaxed));
     }
 
     fn has_succeeded(&self) -> bool {

@@ -52,7 +52,8 @@ impl SignalInfo {
 #[repr(C)]
 pub struct SignalContext {
     flags_link_and_stack: [u64; 5],
-    registers: [u64; 18],
+    registers: [u64; 32],
+    mask: u64,
 }
 
 impl SignalContext {
@@ -68,6 +69,12 @@ impl SignalContext {
     pub fn stop_single_step(&mut self) {
         self.registers[17] &= !TRAP_FLAG;
     }
+
+    /// Has the handler's return, and not the guard, put the old mask back.
+    pub fn unblock_on_return(&mut self, blocked: SignalsBlocked) {
+        self.mask = blocked.0;
+        core::mem::forget(blocked);
+    }
 }
 
 fn change_mask(how: usize, mask: u64) -> u64 {
@@ -77,8 +84,11 @@ fn change_mask(how: usize, mask: u64) -> u64 {
     old
 }
 
-pub fn is_blocked(signal: c_int) -> bool {
-    change_mask(0, 0) >> (signal - 1) & 1 != 0
+/// The signals that an instruction raises. A blocked one kills the process without its handler.
+const FAULTS: u64 = 1 << (4 - 1) | 1 << (5 - 1) | 1 << (7 - 1) | 1 << (8 - 1) | 1 << (11 - 1) | 1 << (31 - 1);
+
+pub fn is_fault(signal: c_int) -> bool {
+    FAULTS >> (signal - 1) & 1 != 0
 }
 
 /// Sends `signal` to this thread.
@@ -92,9 +102,11 @@ pub struct SignalsBlocked(u64);
 
 impl SignalsBlocked {
     pub fn new() -> Self {
-        // A fault that is blocked kills the process without the program's handler.
-        const FAULTS: u64 = 1 << (7 - 1) | 1 << (11 - 1);
         Self(change_mask(0, !FAULTS))
+    }
+
+    pub fn was_blocked(&self, signal: c_int) -> bool {
+        self.0 >> (signal - 1) & 1 != 0
     }
 }
 

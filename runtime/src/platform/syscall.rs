@@ -8,6 +8,7 @@ use core::sync::atomic::AtomicU32;
 use super::PAGE_BYTES;
 
 pub const SYS_FUTEX: usize = 202;
+pub const SYS_MEMBARRIER: usize = 324;
 const CLOSE_ON_EXEC: usize = 0o2_000_000;
 const READ_WRITE: usize = 3;
 
@@ -53,11 +54,6 @@ pub fn thread_name() -> [u8; 16] {
     // SAFETY: prctl(PR_GET_NAME) writes at most 16 bytes.
     unsafe { syscall(157, [16, name.as_mut_ptr() as usize]) };
     name
-}
-
-pub fn yield_now() {
-    // SAFETY: sched_yield takes nothing.
-    unsafe { syscall(24, []) };
 }
 
 fn timespec(nanoseconds: u64) -> [u64; 2] {

@@ -88,7 +88,8 @@ impl Control {
             other => {
                 let equals = other.iter().position(|&byte| byte == b'=').ok_or(Refusal::Unknown)?;
                 let parameter = self.parameter(other[..equals].trim_ascii()).ok_or(Refusal::Unknown)?;
-                parameter.store(decimal(other[equals + 1..].trim_ascii()).ok_or(Refusal::BadNumber)?, Relaxed);
+                parameter
+                    .store(decimal(other[equals + 1..].trim_ascii()).ok_or(Refusal::BadNumber)?, Relaxed);
             }
         }
         Ok(())

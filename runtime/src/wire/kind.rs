@@ -17,6 +17,10 @@ impl Kind {
     pub const FREE: Self = Self(32);
     pub const REORDERED: Self = Self(64);
     pub const SCOPED: Self = Self(128);
+    /// Its hook does nothing but check it, so the call can be switched off.
+    pub const REMOVABLE: Self = Self(1 << 8);
+    /// A compare-exchange, which writes only while the word holds the expected value.
+    pub const CONDITIONAL: Self = Self(1 << 9);
 
     pub const fn with(self, other: Self) -> Self {
         Self(self.0 | other.0)
@@ -110,7 +114,8 @@ mod tests {
     #[test]
     fn orders_keep_their_meaning_under_gcc_hints() {
         let halves = |order| (Order(order).acquires(), Order(order).releases());
-        let expected = [(false, false), (true, false), (true, false), (false, true), (true, true), (true, true)];
+        let expected =
+            [(false, false), (true, false), (true, false), (false, true), (true, true), (true, true)];
         for (order, expected) in (0..).zip(expected) {
             assert_eq!((halves(order), halves(order | 0x1_8000)), (expected, expected));
         }

@@ -15,7 +15,8 @@ pub use control::{COUNTER_NAMES, Control, Counter, Refusal};
 pub use kind::{Kind, Operation, Order};
 pub use records::*;
 
-pub const MAGIC: u64 = u64::from_le_bytes(*b"kcsan\0\0\0") | ((size_of::<Header>() + size_of::<Race>()) as u64) << 40;
+pub const MAGIC: u64 =
+    u64::from_le_bytes(*b"kcsan\0\0\0") | ((size_of::<Header>() + size_of::<Race>()) as u64) << 40;
 /// Names the session of a process that the harness started.
 pub const SESSION_VARIABLE: &core::ffi::CStr = c"KCSAN_SESSION";
 /// The name of a session's memfd, by which `ctl` finds it among a process's descriptors.
@@ -122,6 +123,10 @@ pub struct Sidecar {
 pub struct Plan {
     pub seed: u64,
     pub scout: u32,
+    /// Calls are inlined, so a hot one can be switched off without hiding its cold callers.
+    pub optimised: u32,
+    /// The main thread only starts tests and waits for them.
+    pub libtest: u32,
     /// The tests of a binary run together, so the main thread's joins order nothing.
     pub together: u32,
     /// Out of 256: how likely a pause is at an atomic operation that has seldom run.
@@ -154,6 +159,8 @@ pub struct Target {
     pub partner: u32,
     /// The atomic operation of a weak-memory mode, or 0 for any.
     pub via: u32,
+    /// How far that operation's word lies from the access, within a page, or [`Target::ANY_OFFSET`].
+    pub via_distance: u32,
     pub mode: u32,
     /// Which of a thread's executions of the site, from 1, or 0 for any.
     pub occurrence: u32,
@@ -193,7 +200,7 @@ pub struct Header {
     pub nested_threads: AtomicU32,
     /// Threads that the main thread started.
     pub root_threads: AtomicU32,
-    /// Nonzero once scouting saw two threads conflict, ordered or not.
+    /// Nonzero once two threads that ran side by side used one word, and one of them wrote.
     pub shares_memory: AtomicU32,
     /// Microseconds for which the runtime has delayed threads.
     pub delayed_us: AtomicU64,

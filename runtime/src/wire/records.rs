@@ -65,6 +65,8 @@ pub struct Blame {
     pub order: Order,
     /// A weak-memory [`mode`](super::mode), or 0 for no blame.
     pub mode: u64,
+    /// The base of the stepped thread's local storage.
+    pub thread_pointer: u64,
     pub stack: Stack,
 }
 
@@ -126,6 +128,9 @@ pub struct Suspect {
     /// The sites of the write that did not release and the read that did not acquire, or 0.
     pub relaxed_write: u32,
     pub relaxed_read: u32,
+    /// See [`Target::via_distance`](super::Target::via_distance).
+    pub via_distance: u32,
+    pub unused: u32,
 }
 
 macro_rules! plain {
@@ -140,7 +145,7 @@ plain!(RecordHead, Stack, Side, Blame, Race, Step, Announcement, Suspect);
 const _: () = {
     assert!(size_of::<RecordHead>() == 16);
     assert!(size_of::<Side>() == 72 + 2 * size_of::<Stack>());
-    assert!(size_of::<Blame>() == 16 + size_of::<Stack>());
+    assert!(size_of::<Blame>() == 24 + size_of::<Stack>());
     assert!(size_of::<Race>() == 2 * size_of::<Side>() + size_of::<Blame>() + 32);
-    assert!(size_of::<Suspect>() == 2 * 32 + 24);
+    assert!(size_of::<Suspect>() == 2 * 32 + 32);
 };

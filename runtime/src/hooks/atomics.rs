@@ -1,0 +1,245 @@
+//! Atomic operations. The compilers replace them with these calls, so the hooks perform them.
+//!
+//! On x86-64 only a store costs more as `SeqCst`. Everything else is performed as `SeqCst`, which is
+//! at least what the program asked for.
+
+use core::sync::atomic::Ordering::{Release, SeqCst};
+use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, fence};
+
+use crate::access::{self, Atomic, Pending};
+use crate::platform::{self, Caller};
+use crate::wire::{Operation, Order};
+use crate::{thread, watch, weak};
+
+/// Every method needs `place` to be valid and aligned, as the program's own operation does.
+trait Word: Copy + Eq {
+    fn low_bits(self) -> u64;
+    unsafe fn load(place: *mut Self) -> Self;
+    unsafe fn store(place: *mut Self, value: Self, order: Order);
+    unsafe fn swap(place: *mut Self, value: Self) -> Self;
+    unsafe fn add(place: *mut Self, value: Self) -> Self;
+    unsafe fn compare_exchange(place: *mut Self, expected: Self, new: Self) -> Self;
+
+    #[inline(always)]
+    unsafe fn update(place: *mut Self, change: impl Fn(Self) -> Self) -> Self {
+        // SAFETY: by the contract.
+        unsafe {
+            let mut seen = Self::load(place);
+            loop {
+                match Self::compare_exchange(place, seen, change(seen)) {
+                    found if found == seen => return found,
+                    found => seen = found,
+                }
+            }
+        }
+    }
+}
+
+macro_rules! native_words {
+    ($($word:ident $atomic:ident)*) => {$(
+        impl Word for $word {
+            fn low_bits(self) -> u64 {
+                self.into()
+            }
+
+            unsafe fn load(place: *mut Self) -> Self {
+                // SAFETY: by the contract.
+                unsafe { $atomic::from_ptr(place) }.load(SeqCst)
+            }
+
+            unsafe fn store(place: *mut Self, value: Self, order: Order) {
+                // SAFETY: by the contract.
+                let atomic = unsafe { $atomic::from_ptr(place) };
+                if order.base() == Order::SEQ_CST { atomic.store(value, SeqCst) } else { atomic.store(value, Release) }
+            }
+
+            unsafe fn swap(place: *mut Self, value: Self) -> Self {
+                // SAFETY: by the contract.
+                unsafe { $atomic::from_ptr(place) }.swap(value, SeqCst)
+            }
+
+            unsafe fn add(place: *mut Self, value: Self) -> Self {
+                // SAFETY: by the contract.
+                unsafe { $atomic::from_ptr(place) }.fetch_add(value, SeqCst)
+            }
+
+            unsafe fn compare_exchange(place: *mut Self, expected: Self, new: Self) -> Self {
+                // SAFETY: by the contract.
+                let (Ok(found) | Err(found)) = unsafe { $atomic::from_ptr(place) }.compare_exchange(expected, new, SeqCst, SeqCst);
+                found
+            }
+        }
+    )*};
+}
+
+native_words!(u8 AtomicU8 u16 AtomicU16 u32 AtomicU32 u64 AtomicU64);
+
+impl Word for u128 {
+    fn low_bits(self) -> u64 {
+        self as u64
+    }
+
+    unsafe fn load(place: *mut Self) -> Self {
+        // SAFETY: by the contract.
+        unsafe { platform::load_128(place) }
+    }
+
+    unsafe fn store(place: *mut Self, value: Self, _: Order) {
+        // SAFETY: by the contract.
+        unsafe { Self::swap(place, value) };
+    }
+
+    unsafe fn swap(place: *mut Self, value: Self) -> Self {
+        // SAFETY: by the contract.
+        unsafe { Self::update(place, |_| value) }
+    }
+
+    unsafe fn add(place: *mut Self, value: Self) -> Self {
+        // SAFETY: by the contract.
+        unsafe { Self::update(place, |old| old.wrapping_add(value)) }
+    }
+
+    unsafe fn compare_exchange(place: *mut Self, expected: Self, new: Self) -> Self {
+        // SAFETY: by the contract.
+        unsafe { platform::compare_exchange_128(place, expected, new) }
+    }
+}
+
+/// An operation on `place`. `run` performs it and returns the value that it found.
+struct Call<T, F> {
+    place: *mut T,
+    atomic: Atomic,
+    /// For a compare-exchange: the value that it needs, and its order if it finds another.
+    condition: Option<(T, Order)>,
+    run: F,
+    found: Option<T>,
+}
+
+impl<T: Word, F: Fn() -> T> Call<T, F> {
+    fn given(&self, found: impl FnOnce() -> T) -> Atomic {
+        match self.condition {
+            Some((expected, order)) if found() != expected => Atomic { operation: Operation::FAILED_COMPARE_EXCHANGE, order },
+            _ => self.atomic,
+        }
+    }
+}
+
+impl<T: Word, F: Fn() -> T> Pending for Call<T, F> {
+    fn forecast(&self) -> Atomic {
+        // SAFETY: the program is about to use the place atomically.
+        self.given(|| unsafe { T::load(self.place) })
+    }
+
+    fn expected(&self) -> u64 {
+        self.condition.map_or(0, |(expected, _)| expected.low_bits())
+    }
+
+    fn perform(&mut self) -> Atomic {
+        let found = *self.found.insert((self.run)());
+        self.given(|| found)
+    }
+}
+
+#[inline(always)]
+fn call<T: Word>(place: *mut T, operation: Operation, order: Order, condition: Option<(T, Order)>, run: impl Fn() -> T) -> T {
+    if thread::local().casual.get() && !watch::scalar_may_be_watched(place as usize) {
+        return run();
+    }
+    checked(Call { place, atomic: Atomic { operation, order }, condition, run, found: None }, platform::caller())
+}
+
+#[inline(always)]
+fn checked<T: Word, F: Fn() -> T>(mut call: Call<T, F>, caller: Caller) -> T {
+    access::atomic(call.place as usize, size_of::<T>(), &mut call, caller);
+    call.found.expect("the operation was performed")
+}
+
+/// Narrow values arrive in a whole register, whose upper bits the compilers do not agree on.
+macro_rules! atomic_hooks {
+    ($($bits:literal $word:ident $register:ident;)*) => {$(
+        atomic_hooks!(@hook $bits "load" |place: *mut $word, order: Order| -> $word {
+            call(place, Operation::LOAD, order, None, || Word::load(place))
+        });
+        atomic_hooks!(@hook $bits "store" |place: *mut $word, value: $register, order: Order| -> () {
+            call(place, Operation::STORE, order, None, || {
+                Word::store(place, value as $word, order);
+                0
+            });
+        });
+        atomic_hooks!(@modify $bits $word $register |place, value|
+            "exchange" Word::swap(place, value),
+            "fetch_add" Word::add(place, value),
+            "fetch_sub" Word::add(place, value.wrapping_neg()),
+            "fetch_and" Word::update(place, |old| old & value),
+            "fetch_or" Word::update(place, |old| old | value),
+            "fetch_xor" Word::update(place, |old| old ^ value),
+            "fetch_nand" Word::update(place, |old| !(old & value))
+        );
+        atomic_hooks!(@hook $bits "compare_exchange_val"
+            |place: *mut $word, expected: $register, new: $register, order: Order, failure: Order| -> $word {
+                compare_exchange(place, expected as $word, new as $word, order, failure)
+            }
+        );
+        atomic_hooks!(@in_place $bits $word $register "compare_exchange_strong" "compare_exchange_weak");
+    )*};
+    (@modify $bits:literal $word:ident $register:ident |$place:ident, $value:ident| $($name:literal $run:expr),*) => {$(
+        atomic_hooks!(@hook $bits $name |$place: *mut $word, $value: $register, order: Order| -> $word {
+            let $value = $value as $word;
+            call($place, Operation::READ_MODIFY_WRITE, order, None, || $run)
+        });
+    )*};
+    (@in_place $bits:literal $word:ident $register:ident $($name:literal)*) => {$(
+        atomic_hooks!(@hook $bits $name
+            |place: *mut $word, expected: *mut $word, new: $register, order: Order, failure: Order| -> i32 {
+                let wanted = expected.read_unaligned();
+                let found = compare_exchange(place, wanted, new as $word, order, failure);
+                if found != wanted {
+                    expected.write_unaligned(found);
+                }
+                (found == wanted).into()
+            }
+        );
+    )*};
+    (@hook $bits:literal $name:literal |$($argument:ident: $type:ty),*| -> $result:ty $body:block) => {
+        const _: () = {
+            #[unsafe(export_name = concat!("__tsan_atomic", $bits, "_", $name))]
+            unsafe extern "C" fn hook($($argument: $type),*) -> $result {
+                // SAFETY: the program's own operation, on the places that it gave.
+                unsafe { $body }
+            }
+        };
+    };
+}
+
+#[inline(always)]
+unsafe fn compare_exchange<T: Word>(place: *mut T, expected: T, new: T, order: Order, failure: Order) -> T {
+    // SAFETY: the program's own operation.
+    let run = || unsafe { T::compare_exchange(place, expected, new) };
+    call(place, Operation::COMPARE_EXCHANGE, order, Some((expected, failure)), run)
+}
+
+atomic_hooks! {
+    8 u8 u32;
+    16 u16 u32;
+    32 u32 u32;
+    64 u64 u64;
+    128 u128 u128;
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_atomic_thread_fence(order: Order) {
+    if order.base() == Order::SEQ_CST {
+        fence(SeqCst);
+    }
+    if !thread::local().casual.get() {
+        access::fence(order);
+    }
+}
+
+/// The call itself keeps the compiler from moving accesses. Between threads it orders nothing.
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_atomic_signal_fence(order: Order) {
+    if weak::compiler_fences_count() && !thread::local().casual.get() {
+        access::fence(order);
+    }
+}

@@ -1,0 +1,80 @@
+//! Freeing a block counts as a write to all of it.
+
+use core::ffi::c_void;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::memory::needs_attention;
+use crate::platform::{self, Caller};
+use crate::session::Session;
+use crate::slot::Span;
+use crate::wire::{Kind, flag};
+use crate::{access, excuse, thread, watch, weak};
+
+unsafe extern "C" {
+    fn __real_realloc(block: *mut c_void, size: usize) -> *mut c_void;
+}
+
+// Relaxed: start-up writes them, and until they are seen a free goes unchecked.
+static FREE_IS_WRITE: AtomicBool = AtomicBool::new(false);
+static SIZES_ARE_KNOWN: AtomicBool = AtomicBool::new(false);
+
+pub fn start(session: Session) {
+    FREE_IS_WRITE.store(session.has(flag::FREE_IS_WRITE), Relaxed);
+    SIZES_ARE_KNOWN.store(platform::usable_size_matches_free(), Relaxed);
+}
+
+/// `size` is asked for only off the fast path.
+#[inline(always)]
+fn check(block: usize, size: impl FnOnce() -> usize) {
+    if needs_attention(block, watch::WIDEST_SCALAR + 1) || excuse::has_ranges() {
+        check_slowly(block, weak::unstepped(thread::local(), size), platform::caller());
+    }
+}
+
+#[inline(never)]
+fn check_slowly(address: usize, size: usize, caller: Caller) {
+    let kind = Kind::WRITE | Kind::FREE;
+    access::plain(address, if FREE_IS_WRITE.load(Relaxed) { size } else { 0 }, kind, caller);
+    excuse::forget_ranges_in(&Span { address, size, kind });
+    // The allocator may hand the block to another thread.
+    super::synchronise(|_| {});
+}
+
+#[inline(always)]
+fn check_c_block(block: *mut c_void) {
+    if thread::local().freeing.replace(0) != block as usize && !block.is_null() {
+        // SAFETY: the program says that the block is from this allocator.
+        check(block as usize, || if SIZES_ARE_KNOWN.load(Relaxed) { unsafe { platform::malloc_usable_size(block) } } else { 1 });
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap_free(block: *mut c_void) {
+    check_c_block(block);
+    // SAFETY: the program's own call.
+    unsafe { platform::__real_free(block) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap_realloc(block: *mut c_void, size: usize) -> *mut c_void {
+    check_c_block(block);
+    // SAFETY: the program's own call.
+    unsafe { __real_realloc(block, size) }
+}
+
+/// Stands in front of Rust's `dealloc` and `realloc`, whatever the global allocator. Their names
+/// change with the toolchain, so a stub that is made for it passes the real function along.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __kcsan_rust_free(
+    block: usize,
+    size: usize,
+    alignment: usize,
+    new_size: usize,
+    real: unsafe extern "C" fn(usize, usize, usize, usize) -> usize,
+) -> usize {
+    check(block, || size);
+    thread::local().freeing.set(block);
+    // SAFETY: the program's own call. `dealloc` ignores the last register and leaves no result.
+    unsafe { real(block, size, alignment, new_size) }
+}

@@ -1,0 +1,129 @@
+//! Plain accesses. The fast path counts down and reads one entry of a filter.
+
+use core::ffi::{c_int, c_void};
+
+use crate::platform::{self, Caller};
+use crate::slot::Span;
+use crate::wire::Kind;
+use crate::{access, thread, watch, weak};
+
+unsafe extern "C" {
+    fn memcpy(to: *mut c_void, from: *const c_void, size: usize) -> *mut c_void;
+    fn memmove(to: *mut c_void, from: *const c_void, size: usize) -> *mut c_void;
+    fn memset(to: *mut c_void, byte: c_int, size: usize) -> *mut c_void;
+}
+
+#[inline(always)]
+pub(super) fn needs_attention(address: usize, size: usize) -> bool {
+    let countdown = &thread::local().countdown;
+    countdown.set(countdown.get().wrapping_sub(1));
+    countdown.get() < 0 || watch::may_be_watched(&Span { address, size, kind: Kind::READ })
+}
+
+#[inline(always)]
+fn check(address: usize, size: usize, kind: Kind) {
+    if needs_attention(address, size) {
+        access::plain(address, size, kind | Kind::REMOVABLE, platform::caller());
+    }
+}
+
+macro_rules! scalar_hooks {
+    ($($name:literal $kind:expr;)*) => {$(scalar_hooks!($name, $kind, 1 2 4 8 16);)*};
+    ($name:literal, $kind:expr, $($size:literal)*) => {$(
+        const _: () = {
+            #[unsafe(export_name = concat!("__tsan_", $name, $size))]
+            extern "C" fn hook(address: usize) {
+                check(address, $size, $kind);
+            }
+        };
+    )*};
+}
+
+scalar_hooks! {
+    "read" Kind::READ;
+    "write" Kind::WRITE;
+    "read_write" Kind::READ_WRITE;
+    "volatile_read" Kind::READ | Kind::VOLATILE;
+    "volatile_write" Kind::WRITE | Kind::VOLATILE;
+    "unaligned_read" Kind::READ;
+    "unaligned_write" Kind::WRITE;
+    "unaligned_read_write" Kind::READ_WRITE;
+    "unaligned_volatile_read" Kind::READ | Kind::VOLATILE;
+    "unaligned_volatile_write" Kind::WRITE | Kind::VOLATILE;
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_read_range(address: usize, size: usize) {
+    check(address, size, Kind::READ);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_write_range(address: usize, size: usize) {
+    check(address, size, Kind::WRITE);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_vptr_read(address: usize) {
+    check(address, size_of::<usize>(), Kind::READ);
+}
+
+/// A destructor stores the table that the object already has, which is the compiler's doing.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __tsan_vptr_update(place: *const usize, new: usize) {
+    // SAFETY: the program is about to write there.
+    if unsafe { place.read_volatile() } != new {
+        check(place as usize, size_of::<usize>(), Kind::WRITE);
+    }
+}
+
+/// For objects that were built with these on. Stacks come from frame pointers.
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_func_entry(_: usize) {}
+
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_func_exit() {}
+
+macro_rules! copy_hooks {
+    ($($hook:ident $real:ident)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $hook(to: *mut c_void, from: *const c_void, size: usize) -> *mut c_void {
+            // SAFETY: the program's own call.
+            unsafe {
+                if needs_attention(from as usize, size) || needs_attention(to as usize, size) {
+                    checked_copy(to, from, size, platform::caller())
+                } else {
+                    $real(to, from, size)
+                }
+            }
+        }
+    )*};
+}
+
+copy_hooks!(__tsan_memcpy memcpy __tsan_memmove memmove);
+
+#[inline(never)]
+unsafe fn checked_copy(to: *mut c_void, from: *const c_void, size: usize, caller: Caller) -> *mut c_void {
+    let local = thread::local();
+    // Another byte of the same call instruction, so that the two halves are two sites.
+    let mut halves = [(from as usize, Kind::READ, caller), (to as usize, Kind::WRITE, Caller { pc: caller.pc - 1, ..caller })];
+    // A sample falls to the half that comes first.
+    if local.random_below(2) == 0 {
+        halves.reverse();
+    }
+    for (address, kind, caller) in halves {
+        access::plain(address, size, kind, caller);
+    }
+    // SAFETY: the program's own call.
+    weak::unstepped(local, || unsafe { memmove(to, from, size) })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __tsan_memset(to: *mut c_void, byte: c_int, size: usize) -> *mut c_void {
+    // SAFETY: the program's own call.
+    let fill = || unsafe { memset(to, byte, size) };
+    if !needs_attention(to as usize, size) {
+        return fill();
+    }
+    access::plain(to as usize, size, Kind::WRITE, platform::caller());
+    weak::unstepped(thread::local(), fill)
+}

@@ -1,0 +1,28 @@
+//! The symbols that the program calls: the compilers' hooks, annotations, and wrapped libc functions.
+
+mod annotations;
+mod atomics;
+mod heap;
+mod memory;
+mod signals;
+mod threads;
+mod tsan_interface;
+
+use crate::session::Session;
+use crate::thread::{self, Local};
+use crate::weak;
+
+pub fn start(session: Session) {
+    heap::start(session);
+}
+
+/// Tells the runtime of synchronisation that is not an atomic operation.
+#[inline(always)]
+fn synchronise(note: impl FnOnce(&Local)) {
+    if !thread::local().casual.get() {
+        thread::enter(|_, local| {
+            weak::close(local);
+            note(local);
+        });
+    }
+}

@@ -1,0 +1,98 @@
+//! Signal handlers are our interrupts. Each runs inside a trampoline that gives it a fresh context.
+
+use core::ffi::c_int;
+use core::sync::atomic::Ordering::{AcqRel, Acquire, SeqCst};
+use core::sync::atomic::{AtomicUsize, compiler_fence};
+
+use crate::platform::{self, Handler, SIGNAL_COUNT, SIGTRAP, SignalAction, SignalContext, SignalInfo};
+use crate::session::Session;
+use crate::thread::{self, Context};
+use crate::watch::Interruption;
+use crate::wire::flag;
+use crate::{scout, weak};
+
+unsafe extern "C" {
+    fn __real_signal(signal: c_int, handler: usize) -> usize;
+}
+
+/// AcqRel: what the program prepared before it installed a handler is there when that runs.
+static HANDLERS: [AtomicUsize; SIGNAL_COUNT] = [const { AtomicUsize::new(0) }; SIGNAL_COUNT];
+
+unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context: *mut SignalContext) {
+    let local = thread::local();
+    let outer = local.context();
+    // Only a fault can come while a window is open.
+    if !outer.busy && local.window.get().is_some() {
+        // SAFETY: on x86-64 the kernel passes a context to every handler.
+        weak::abandon(local, unsafe { &mut *context });
+    }
+    let interruption = Interruption::of(outer.stalled_at);
+    // The runtime's state for this thread is whole while it stalls, and at no other time inside it.
+    let busy = outer.busy && outer.stalled_at == 0;
+    let interrupt_frame = platform::stack_pointer();
+    local.change_context(|context| {
+        *context = Context { busy, interrupt_frame, interrupted_stall: outer.stalled_at, ..Context::default() };
+    });
+    // The handler's hooks must see the new context, and the interrupted code the old one.
+    compiler_fence(SeqCst);
+    if let Some(handler) = HANDLERS.get(signal as usize).map(|handler| handler.load(Acquire)).filter(|&address| address != 0) {
+        // SAFETY: the program's handler. One that takes only the number ignores the other registers.
+        unsafe { core::mem::transmute::<usize, Handler>(handler)(signal, info, context) };
+    }
+    if !busy && local.window.get().is_some() {
+        thread::enter(|_, local| weak::close(local));
+    }
+    compiler_fence(SeqCst);
+    local.change_context(|context| *context = outer);
+    local.pay_attention();
+    interruption.end();
+}
+
+/// Calls `install` with what to give the kernel in place of `handler`. It returns the kernel's old
+/// handler, and this returns the program's.
+fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<usize>) -> usize) -> usize {
+    let Some(entry) = HANDLERS.get(signal as usize).filter(|_| signal > 0) else { return install(handler) };
+    if signal == SIGTRAP && handler.is_some() {
+        super::synchronise(|_| {});
+        weak::give_up_stepping();
+    }
+    let ours = trampoline as Handler as usize;
+    let function = handler.filter(|&handler| platform::is_handler_function(handler) && handler != ours);
+    let previous = function.map_or_else(|| entry.load(Acquire), |function| entry.swap(function, AcqRel));
+    if function.is_some()
+        && !platform::is_fault(signal)
+        && let Some(session) = Session::get().filter(|session| session.has(flag::INTERRUPT_WATCHER))
+    {
+        scout::wake(session);
+    }
+    match install(function.map_or(handler, |_| Some(ours))) {
+        old if old == ours => previous,
+        old if weak::is_step_handler(old) => SignalAction::DEFAULT.handler,
+        old => old,
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap_sigaction(signal: c_int, new: *const SignalAction, old: *mut SignalAction) -> c_int {
+    let (mut result, mut previous) = (0, SignalAction::DEFAULT);
+    // SAFETY: the program's own call and pointers.
+    unsafe {
+        let mut action = new.as_ref().copied();
+        previous.handler = interpose(signal, action.map(|action| action.handler), |handler| {
+            action.iter_mut().zip(handler).for_each(|(action, handler)| action.handler = handler);
+            let action = action.as_ref().map_or(core::ptr::null(), core::ptr::from_ref);
+            result = platform::__real_sigaction(signal, action, &raw mut previous);
+            previous.handler
+        });
+        if result == 0 && !old.is_null() {
+            old.write(previous);
+        }
+    }
+    result
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap_signal(signal: c_int, handler: usize) -> usize {
+    // SAFETY: the program's own call.
+    interpose(signal, Some(handler), |given| unsafe { __real_signal(signal, given.unwrap_or(handler)) })
+}

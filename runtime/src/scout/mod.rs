@@ -1,0 +1,131 @@
+//! Scouting: rough happens-before tracking that tells the harness where to aim a witness run.
+//!
+//! It reports nothing, so it may be wrong. Its tables are fixed in size (about 50 MiB if all are
+//! touched), take no lock, and tolerate lost and torn updates. All their accesses are `Relaxed`.
+
+mod clocks;
+mod shadow;
+mod sites;
+mod suspects;
+mod sync;
+
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU32};
+
+pub use clocks::ThreadClocks;
+pub use sync::{acquire, after_atomic, before_atomic, fence, finish, leave_scope, release};
+
+use crate::access::Access;
+use crate::session::Session;
+use crate::thread::{self, Peer};
+use crate::wire::Kind;
+use crate::{patch, stack};
+
+/// A run is tracked completely for this many batches of accesses.
+const THOROUGH_BATCHES: u32 = 2048;
+const BATCH: u32 = 4096;
+/// After that, a site is tracked for its first executions and for a short burst now and then.
+const ALWAYS_TRACKED: u32 = 1024;
+const BURST: u32 = 64;
+const BURST_PERIOD: u32 = 1 << 15;
+
+static ON: AtomicBool = AtomicBool::new(false);
+static BATCHES: AtomicU32 = AtomicU32::new(0);
+static THREADS: AtomicU32 = AtomicU32::new(0);
+
+/// One execution of a site.
+#[derive(Clone, Copy)]
+pub struct Visit {
+    pub key: u32,
+    /// Counted for each thread, from 1.
+    pub occurrence: u32,
+    /// One more than the index of the site's first target, or 0.
+    target: u16,
+    tracked: bool,
+    peer: &'static Peer,
+}
+
+impl Visit {
+    pub fn has_targets(&self) -> bool {
+        self.target != 0
+    }
+
+    pub fn first_target(&self) -> usize {
+        usize::from(self.target) - 1
+    }
+}
+
+pub fn start(session: Session) {
+    if session.plan.scout != 0 {
+        suspects::start();
+    }
+}
+
+#[inline(always)]
+pub fn is_on() -> bool {
+    ON.load(Relaxed)
+}
+
+pub fn is_thorough() -> bool {
+    is_on() && BATCHES.load(Relaxed) < THOROUGH_BATCHES
+}
+
+/// Begins to scout. Until a second thread or a signal handler exists, nothing can race.
+pub fn wake(session: Session) {
+    if session.plan.scout != 0 {
+        ON.store(true, Relaxed);
+        thread::local().pay_attention();
+    }
+}
+
+pub fn thread_created(session: Session, peer: &Peer, parent: Option<&Peer>) {
+    let is_root = parent.is_some_and(|parent| parent.ordinal.get() == 0);
+    if peer.ordinal.get() != 0 {
+        if is_root { &session.root_threads } else { &session.nested_threads }.fetch_add(1, Relaxed);
+    }
+    if session.plan.scout == 0 {
+        return;
+    }
+    let together = session.plan.together != 0;
+    peer.clocks.begin(parent.map(|parent| &parent.clocks), together && is_root);
+    let idle = session.plan.libtest != 0 && !together;
+    if THREADS.fetch_add(1, Relaxed) > u32::from(idle) {
+        wake(session);
+    }
+}
+
+#[inline(always)]
+pub fn visit(access: &Access) -> Option<Visit> {
+    let peer = access.local.peer.get().filter(|_| is_on())?;
+    sync::settle_contention(&peer.clocks);
+    let key = stack::site_key(access.local, access.caller);
+    let (occurrence, target) = sites::count(access, key, &peer.clocks);
+    let tracked = occurrence <= ALWAYS_TRACKED || occurrence % BURST_PERIOD < BURST || is_thorough();
+    if !tracked && target == 0 && patch::is_resting() && access.session.plan.optimised != 0 {
+        patch::retire(access);
+    }
+    Some(Visit { key, occurrence, target, tracked, peer })
+}
+
+/// Checks the access against recent ones, and remembers it.
+#[inline(always)]
+pub fn record(access: &Access, visit: Visit) {
+    if visit.tracked {
+        track(access, visit);
+    }
+}
+
+#[inline(never)]
+fn track(access: &Access, visit: Visit) {
+    let clocks = &visit.peer.clocks;
+    // std frees a little in a new thread before it has named it.
+    if !clocks.introduced.get() && !access.is(Kind::FREE) {
+        clocks.introduced.set(true);
+        suspects::introduce(visit.peer);
+    }
+    let work = clocks.work.get() + shadow::touch(access, visit);
+    if work >= BATCH && is_thorough() {
+        BATCHES.fetch_add(work / BATCH, Relaxed);
+    }
+    clocks.work.set(work % BATCH);
+}

@@ -1,0 +1,64 @@
+//! A missing release.
+//!
+//! An access happens before another thread's only through a release that follows it in its own
+//! thread. So while that thread has released nothing, whatever conflicts with the access races with
+//! it. The other cannot come first either, since it has not been made yet when it hits.
+//!
+//! The window runs from the access to a write that does not release, where the thread stalls with
+//! the watchpoint set. The memory cannot have changed hands meanwhile: freeing and unmapping both end
+//! the window.
+
+use super::window::{Window, close};
+use crate::access::{Access, Atomic, Pending};
+use crate::slot::Span;
+use crate::watch::Watchpoint;
+use crate::wire::{Kind, mode};
+use crate::witness::Hold;
+use crate::{excuse, platform, sampler};
+
+/// Opens a window at `access`, for a witness run or, with no `hold`, for sampling.
+pub fn follow_to_release(access: &Access, hold: Option<Hold>) {
+    if access.local.window.get().is_none()
+        && !access.is(Kind::ASSERT | Kind::FREE)
+        && !excuse::covers(&access.span)
+        && let Some(window) = Window::claim(access, hold, mode::MISSING_RELEASE)
+        && window.open(access.local)
+    {
+        window.announce(access);
+    }
+}
+
+pub fn perform(access: &Access, window: &Window, site: u32, forecast: Atomic, pending: &mut dyn Pending) -> Atomic {
+    let via = window.hold.get().map_or(0, |hold| hold.target.via);
+    let awaited = forecast.writes() && !forecast.order.releases() && (via == 0 || via == site);
+    let Some(mut watchpoint) = awaited.then(|| Watchpoint::claim(access.session)).flatten() else {
+        let done = pending.perform();
+        if done.writes() && done.order.releases() {
+            close(access.local);
+        }
+        return done;
+    };
+    watchpoint.race().partner.size = 0;
+    let span = window.span.get();
+    // Before the write, so that a partner which answers it at once is not missed.
+    let armed = watchpoint.arm(access.local, Span { kind: span.kind | Kind::REORDERED, ..span }, true);
+    let (done, start, hold) = (pending.perform(), platform::now(), window.hold.get());
+    if done.writes() {
+        let end = start + sampler::stall_length(access);
+        armed.wait(true, || hold.map_or(end, |hold| hold.deadline(start)));
+    }
+    let (mut watchpoint, hit) = armed.disarm();
+    let partner = &watchpoint.race().partner;
+    let raced = hit && partner.size != 0;
+    if raced {
+        window.with_race(|race| race.partner = *partner);
+        window.blame(access, forecast);
+        window.publish(access.session);
+        hold.inspect(|hold| hold.met(partner.site));
+    }
+    // Without a named write, a later one may be the one that hands the data over.
+    if raced || hold.is_none() || (done.writes() && (via != 0 || hold.is_some_and(|hold| !hold.can_go_on()))) {
+        close(access.local);
+    }
+    done
+}
