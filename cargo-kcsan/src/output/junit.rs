@@ -1,0 +1,109 @@
+//! JUnit XML: a suite for each test binary, in which a test with a new race is a failure.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::time::Duration;
+
+use anyhow::Result;
+use kcsan_harness::{Outcome, Race, Status, TestResult};
+use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
+
+use super::finding::{report, run_problems, test_problem};
+use super::inert::printable;
+
+/// Also the suite of failures that belong to no test.
+const TOOL: &str = "cargo-kcsan";
+
+pub(super) fn render(outcome: &Outcome) -> Result<String> {
+    let mut races_of: HashMap<&str, Vec<&Race>> = HashMap::new();
+    for race in &outcome.races {
+        race.tests.iter().for_each(|test| races_of.entry(test).or_default().push(race));
+    }
+    let mut suites: BTreeMap<&str, Vec<TestCase>> = BTreeMap::new();
+    for test in &outcome.tests {
+        let races = races_of.get(test.name.as_str()).map_or(&[][..], Vec::as_slice);
+        suites.entry(&test.binary).or_default().push(test_case(test, races));
+    }
+    for case in failures_without_a_test(outcome) {
+        suites.entry(TOOL).or_default().push(case);
+    }
+    let mut junit = Report::new(TOOL);
+    for (name, cases) in suites {
+        let mut suite = TestSuite::new(printable(name));
+        suite.add_test_cases(cases);
+        junit.add_test_suite(suite);
+    }
+    Ok(junit.to_string()?)
+}
+
+fn test_case(test: &TestResult, races: &[&Race]) -> TestCase {
+    let status = match (races.first(), test_problem(test)) {
+        (Some(first), _) => {
+            let reports: Vec<String> = races.iter().map(|race| report(race)).collect();
+            failure("race", &first.title(), &reports.join("\n\n"))
+        }
+        (None, Some(problem)) => failure("test", &problem.title, &problem.detail),
+        (None, None) if test.status == Status::Ignored => TestCaseStatus::skipped(),
+        (None, None) => TestCaseStatus::success(),
+    };
+    let mut case = TestCase::new(printable(&test.name), status);
+    case.set_classname(printable(&test.binary));
+    case.set_time(Duration::try_from_secs_f64(test.seconds).unwrap_or_default());
+    if let Some(output) = &test.output {
+        case.set_system_out(printable(output));
+    }
+    case
+}
+
+fn failures_without_a_test(outcome: &Outcome) -> Vec<TestCase> {
+    let listed: HashSet<&String> = outcome.tests.iter().map(|test| &test.name).collect();
+    let races = outcome.races.iter().filter(|race| !race.tests.iter().any(|test| listed.contains(test)));
+    let races = races.map(|race| ("race", race.title(), report(race)));
+    let others = run_problems(outcome).into_iter().map(|problem| ("run", problem.title, problem.detail));
+    races
+        .chain(others)
+        .map(|(kind, title, detail)| TestCase::new(printable(&title), failure(kind, &title, &detail)))
+        .collect()
+}
+
+fn failure(kind: &str, title: &str, detail: &str) -> TestCaseStatus {
+    let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
+    status.set_type(kind).set_message(printable(title)).set_description(printable(detail));
+    status
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::output::samples::{AWKWARD, outcome};
+
+    fn read_back(outcome: &Outcome) -> Report {
+        Report::deserialize_from_str(&render(outcome).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_passed_test_fails_by_its_race() {
+        assert_eq!(read_back(&outcome(0)).failures, 0);
+        let report = read_back(&outcome(2));
+        assert_eq!((report.tests, report.failures), (1, 1));
+        assert_eq!(render(&outcome(2)).unwrap().matches("seen in: racy").count(), 2);
+    }
+
+    #[test]
+    fn no_failure_is_lost_for_want_of_a_test() {
+        let mut outcome = outcome(1);
+        outcome.tests.clear();
+        outcome.build_failed = true;
+        assert_eq!(read_back(&outcome).failures, 2);
+    }
+
+    #[test]
+    fn awkward_text_reads_back_as_text() {
+        let mut outcome = outcome(0);
+        let test = &mut outcome.tests[0];
+        (test.name, test.status, test.output) = ("<a b=\"&\">".into(), Status::Failed, Some(AWKWARD.into()));
+        let report = read_back(&outcome);
+        let case = &report.test_suites[0].test_cases[0];
+        assert_eq!(case.name.as_str(), "<a b=\"&\">");
+        assert_eq!(case.system_out.as_ref().unwrap().as_str(), printable(AWKWARD));
+    }
+}
