@@ -1,0 +1,145 @@
+//! Splits a run into jobs: presets by shards, and by packages if asked.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::output::Stream;
+
+/// GitHub refuses a larger matrix, and an empty one.
+const MAX_JOBS: usize = 256;
+/// Leaves room in a file name and a cache key.
+const MAX_NAME_CHARS: usize = 100;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct MatrixArgs {
+    /// The presets to run, separated by commas
+    #[arg(long = "preset", value_name = "NAME|FILE", value_delimiter = ',', default_value = "strict")]
+    presets: Vec<String>,
+    /// How many jobs share the tests of each preset and package
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..))]
+    pub shards: u32,
+    /// Give each package of the workspace its own jobs
+    #[arg(long)]
+    pub by_package: bool,
+    /// Path to Cargo.toml
+    #[arg(long, value_name = "PATH")]
+    pub manifest_path: Option<PathBuf>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Matrix {
+    pub include: Vec<Job>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Job {
+    /// Unique, and fit to name a file, an artifact and a cache.
+    pub name: String,
+    preset: String,
+    partition: String,
+    /// Separated by spaces. Empty leaves the choice to cargo.
+    packages: String,
+}
+
+impl MatrixArgs {
+    pub fn run(self) -> Result<()> {
+        let mut packages = Vec::new();
+        if self.by_package {
+            let workspace = super::workspace(self.manifest_path.as_deref())?;
+            packages.extend(workspace.workspace_packages().iter().map(|package| package.name.to_string()));
+            packages.sort_unstable();
+        }
+        let presets = self.presets()?;
+        let matrix = Matrix::new(&presets, &packages, self.shards as usize);
+        let wanted = presets.len() * packages.len().max(1) * self.shards as usize;
+        if wanted > MAX_JOBS {
+            let jobs = matrix.include.len();
+            eprintln!("note: GitHub allows {MAX_JOBS} jobs, so {jobs} do the work of {wanted}");
+        }
+        Ok(Stream::Stdout.write(&format!("{}\n", serde_json::to_string(&matrix)?))?)
+    }
+
+    /// Each once, and at least one.
+    pub fn presets(&self) -> Result<Vec<&str>> {
+        let mut seen = BTreeSet::new();
+        let names = self.presets.iter().map(|preset| preset.trim());
+        let presets: Vec<&str> = names.filter(|&preset| !preset.is_empty() && seen.insert(preset)).collect();
+        ensure!((1..=MAX_JOBS).contains(&presets.len()), "--preset must name 1 to {MAX_JOBS} presets");
+        Ok(presets)
+    }
+}
+
+impl Matrix {
+    /// To stay within the limit it uses fewer shards, and then lets packages share a job.
+    fn new(presets: &[&str], packages: &[String], shards: usize) -> Self {
+        let jobs_per_preset = MAX_JOBS / presets.len();
+        let groups: Vec<&[String]> = match packages.len().div_ceil(jobs_per_preset) {
+            0 => vec![&[]],
+            size => packages.chunks(size).collect(),
+        };
+        let shards = shards.min(jobs_per_preset / groups.len());
+        let mut matrix = Self { include: Vec::new() };
+        for preset in presets {
+            for group in &groups {
+                (1..=shards).for_each(|shard| matrix.push(preset, group, shard, shards));
+            }
+        }
+        matrix
+    }
+
+    fn push(&mut self, preset: &str, packages: &[String], shard: usize, shards: usize) {
+        let subject = packages.first().map_or(preset.to_owned(), |package| format!("{preset}-{package}"));
+        let plain = |character: char| if character.is_ascii_alphanumeric() { character } else { '-' };
+        let subject: String = subject.chars().map(plain).take(MAX_NAME_CHARS).collect();
+        let mut name = format!("{}-{shard}-of-{shards}", subject.trim_start_matches('-'));
+        if self.include.iter().any(|job| job.name.eq_ignore_ascii_case(&name)) {
+            name = format!("{name}_{}", self.include.len());
+        }
+        let partition = format!("hash:{shard}/{shards}");
+        self.include.push(Job { name, preset: preset.into(), partition, packages: packages.join(" ") });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ci::parse;
+
+    #[test]
+    fn prints_what_from_json_takes() {
+        assert_eq!(
+            serde_json::to_string(&Matrix::new(&["strict"], &[], 1)).unwrap(),
+            r#"{"include":[{"name":"strict-1-of-1","preset":"strict","partition":"hash:1/1","packages":""}]}"#
+        );
+    }
+
+    #[test]
+    fn every_size_fits_and_covers_each_package_once() {
+        let presets = ["strict", "ci/a.config", "ci-a.config"];
+        for (count, shards) in [(0, 4), (0, 1000), (1, 1), (40, 4), (85, 2), (86, 2), (700, 3)] {
+            let packages: Vec<String> = (0..count).map(|index| format!("p{index}")).collect();
+            let jobs = Matrix::new(&presets, &packages, shards).include;
+            assert!((1..=MAX_JOBS).contains(&jobs.len()));
+            assert_eq!(jobs.iter().map(|job| &job.name).collect::<BTreeSet<_>>().len(), jobs.len());
+            for preset in presets {
+                let first_shards =
+                    jobs.iter().filter(|job| job.preset == preset && job.partition.starts_with("hash:1/"));
+                assert_eq!(
+                    first_shards.flat_map(|job| job.packages.split_whitespace()).collect::<Vec<_>>(),
+                    packages
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn presets_are_tidied_and_an_empty_matrix_is_refused() {
+        let args: MatrixArgs = parse(&["--preset", "strict, kernel,", "--preset", "strict"]).unwrap();
+        assert_eq!(args.presets().unwrap(), ["strict", "kernel"]);
+        assert!(parse::<MatrixArgs>(&["--preset", " "]).unwrap().presets().is_err());
+        assert!(parse::<MatrixArgs>(&["--shards", "0"]).is_err());
+    }
+}
