@@ -14,7 +14,7 @@ pub mod wire;
 
 /// The runtime as a relocatable object. Empty on a platform that it does not support.
 #[cfg(not(kcsan_linked))]
-pub static OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/runtime.o"));
+pub static OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/kcsan_runtime.o"));
 
 #[cfg(not(kcsan_linked))]
 pub static C_HEADER: &str = include_str!("../include/kcsan.h");

@@ -23,10 +23,10 @@ pub extern "C" fn __tsan_init() {
     if session.has(flag::SELFTEST) && !watch::passes_selftest() {
         platform::die(b"kcsan: the self-test failed\n");
     }
-    // Relaxed: a statistic.
-    session.attached.fetch_add(1, Relaxed);
+    // Relaxed: only a count. A program that a test starts shares the test's session.
+    let is_first = session.attached.fetch_add(1, Relaxed) == 0;
     sampler::start();
-    scout::start(session);
+    scout::start(session, is_first);
     hooks::start(session);
     thread::start(session);
     platform::in_forked_child(after_fork);

@@ -30,6 +30,7 @@ const BURST: u32 = 64;
 const BURST_PERIOD: u32 = 1 << 15;
 
 static ON: AtomicBool = AtomicBool::new(false);
+static IS_LIBTEST: AtomicBool = AtomicBool::new(false);
 static BATCHES: AtomicU32 = AtomicU32::new(0);
 static THREADS: AtomicU32 = AtomicU32::new(0);
 
@@ -55,10 +56,9 @@ impl Visit {
     }
 }
 
-pub fn start(session: Session) {
-    if session.plan.scout != 0 {
-        suspects::start();
-    }
+pub fn start(session: Session, is_first_process: bool) {
+    IS_LIBTEST.store(is_first_process && session.plan.libtest != 0, Relaxed);
+    suspects::start();
 }
 
 #[inline(always)]
@@ -79,16 +79,16 @@ pub fn wake(session: Session) {
 }
 
 pub fn thread_created(session: Session, peer: &Peer, parent: Option<&Peer>) {
-    let is_root = parent.is_some_and(|parent| parent.ordinal.get() == 0);
-    if peer.ordinal.get() != 0 {
-        if is_root { &session.root_threads } else { &session.nested_threads }.fetch_add(1, Relaxed);
+    let is_root = IS_LIBTEST.load(Relaxed) && parent.is_some_and(|parent| parent.ordinal.get() == 0);
+    if peer.ordinal.get() != 0 && !is_root {
+        session.nested_threads.fetch_add(1, Relaxed);
     }
     if session.plan.scout == 0 {
         return;
     }
     let together = session.plan.together != 0;
     peer.clocks.begin(parent.map(|parent| &parent.clocks), together && is_root);
-    let idle = session.plan.libtest != 0 && !together;
+    let idle = IS_LIBTEST.load(Relaxed) && !together;
     if THREADS.fetch_add(1, Relaxed) > u32::from(idle) {
         wake(session);
     }

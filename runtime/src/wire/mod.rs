@@ -196,10 +196,8 @@ pub struct Header {
     pub log_end: AtomicU64,
     /// Processes that found this session.
     pub attached: AtomicU32,
-    /// Threads that a thread other than the main one started.
+    /// Threads besides the main one and those on which libtest runs its tests.
     pub nested_threads: AtomicU32,
-    /// Threads that the main thread started.
-    pub root_threads: AtomicU32,
     /// Nonzero once two threads that ran side by side used one word, and one of them wrote.
     pub shares_memory: AtomicU32,
     /// Microseconds for which the runtime has delayed threads.

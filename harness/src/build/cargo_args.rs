@@ -1,0 +1,60 @@
+//! The few things that we need to read out of the arguments that go to cargo.
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct CargoArgs(pub(crate) Vec<String>);
+
+impl CargoArgs {
+    /// The values of `--flag value` and `--flag=value`.
+    pub(crate) fn values<'a>(&'a self, flag: &'a str) -> impl Iterator<Item = &'a str> {
+        self.0.iter().enumerate().filter_map(move |(index, argument)| match argument.strip_prefix(flag)? {
+            "" => self.0.get(index + 1).map(String::as_str),
+            joined => joined.strip_prefix('='),
+        })
+    }
+
+    pub(crate) fn has(&self, flag: &str) -> bool {
+        self.0.iter().any(|argument| argument == flag)
+    }
+
+    pub(crate) fn packages(&self) -> Vec<String> {
+        let mut packages: Vec<String> = self.values("--package").chain(self.values("-p")).map(str::to_owned).collect();
+        packages.sort_unstable();
+        packages
+    }
+
+    /// Those that `cargo metadata` takes too.
+    pub(crate) fn for_metadata(&self) -> Vec<String> {
+        let switches = ["--locked", "--offline", "--frozen"].into_iter().filter(|flag| self.has(flag)).map(str::to_owned);
+        let valued = |flag| self.values(flag).map(move |value| format!("{flag}={value}"));
+        switches.chain(["--manifest-path", "--config"].into_iter().flat_map(valued)).collect()
+    }
+
+    /// Leaves out `flags` and their values.
+    pub(crate) fn without(&self, flags: &[&str]) -> Vec<String> {
+        let mut kept = Vec::new();
+        let mut arguments = self.0.iter();
+        while let Some(argument) = arguments.next() {
+            match argument.split_once('=') {
+                Some((flag, _)) if flags.contains(&flag) => {}
+                None if flags.contains(&argument.as_str()) => _ = arguments.next(),
+                _ => kept.push(argument.clone()),
+            }
+        }
+        kept
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_spellings_of_a_value_are_understood() {
+        let words = ["--target", "t", "--target-dir=a=b", "-p", "z", "--package=y", "--locked"];
+        let args = CargoArgs(words.map(str::to_owned).into());
+        assert_eq!(args.values("--target").collect::<Vec<_>>(), ["t"]);
+        assert_eq!(args.values("--target-dir").collect::<Vec<_>>(), ["a=b"]);
+        assert_eq!(args.packages(), ["y", "z"]);
+        assert_eq!(args.without(&["--target", "--target-dir"]), ["-p", "z", "--package=y", "--locked"]);
+    }
+}

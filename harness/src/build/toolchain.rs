@@ -1,0 +1,82 @@
+//! The user's rustc, and all that the harness assumes of the platform.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
+use cargo_metadata::semver::Version;
+
+pub(crate) const TARGET: &str = "x86_64-unknown-linux-gnu";
+/// The first Rust in which the sanitizer's ABI check can be waived for the prebuilt std.
+const OLDEST_MINOR: u64 = 91;
+
+pub(crate) struct Toolchain {
+    pub(crate) rustc: PathBuf,
+    /// The output of `rustc -vV`.
+    pub(crate) description: String,
+    pub(crate) version: Version,
+}
+
+pub(crate) fn cargo() -> OsString {
+    std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into())
+}
+
+pub(crate) fn check_target(target: &str) -> Result<()> {
+    ensure!(target == TARGET, "cargo kcsan supports only {TARGET}, and this build is for {target}");
+    Ok(())
+}
+
+impl Toolchain {
+    pub(crate) fn probe(rustc: PathBuf) -> Result<Self> {
+        ensure!(!kcsan_runtime::OBJECT.is_empty(), "cargo kcsan runs only on {TARGET}");
+        let description = output_of(Command::new(&rustc).arg("-vV"))?;
+        Self::from_description(rustc, description)
+    }
+
+    fn from_description(rustc: PathBuf, description: String) -> Result<Self> {
+        let field = |name| description.lines().find_map(|line| line.strip_prefix(name)).context("`rustc -vV` printed no version");
+        let version = Version::parse(field("release: ")?)?;
+        check_target(field("host: ")?)?;
+        ensure!(version.minor >= OLDEST_MINOR, "cargo kcsan needs Rust 1.{OLDEST_MINOR} or later, and this is Rust {version}");
+        Ok(Self { rustc, description, version })
+    }
+
+    /// Whether the user's own code may use unstable features.
+    pub(crate) fn allows_features(&self) -> bool {
+        let unstable = ["nightly", "dev"].iter().any(|channel| self.version.pre.starts_with(channel));
+        unstable || std::env::var_os("RUSTC_BOOTSTRAP").is_some_and(|value| !value.is_empty())
+    }
+
+    pub(crate) fn std_archive(&self) -> Result<Option<PathBuf>> {
+        let directory = output_of(Command::new(&self.rustc).args(["--print=target-libdir", "--target", TARGET]))?;
+        let is_std = |name: &str| name.starts_with("libstd-") && name.ends_with(".rlib");
+        let mut files = fs_err::read_dir(directory.trim_end())?.flatten();
+        Ok(files.find(|file| is_std(&file.file_name().to_string_lossy())).map(|file| file.path()))
+    }
+}
+
+pub(crate) fn output_of(command: &mut Command) -> Result<String> {
+    let output = command.output().with_context(|| format!("cannot run `{}`", command.get_program().display()))?;
+    if !output.status.success() {
+        bail!("{command:?} failed ({}):\n{}", output.status, String::from_utf8_lossy(&output.stderr).trim_end());
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(host: &str, release: &str) -> Option<String> {
+        let description = format!("rustc\nhost: {host}\nrelease: {release}\n");
+        Toolchain::from_description("rustc".into(), description).err().map(|error| error.to_string())
+    }
+
+    #[test]
+    fn an_unsupported_toolchain_gets_one_sentence() {
+        assert_eq!(refusal(TARGET, "1.97.0-nightly"), None);
+        assert_eq!(refusal(TARGET, "1.80.1").unwrap(), "cargo kcsan needs Rust 1.91 or later, and this is Rust 1.80.1");
+        assert!(refusal("aarch64-apple-darwin", "1.95.0").unwrap().ends_with("for aarch64-apple-darwin"));
+    }
+}

@@ -1,0 +1,160 @@
+//! A directory with the shim, the runtime and their settings, named by a hash of all that went into it.
+
+use std::ffi::OsString;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use super::glue;
+use super::protocol::{self, Entries, key, role};
+use super::toolchain::{TARGET, Toolchain, output_of};
+use super::user_config::UserConfig;
+use crate::digest::digest;
+
+static SHIM: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/shim"));
+static PRELUDE: &str = include_str!("prelude.h");
+const EXPORTS: &str = "{ __tsan_*; __kcsan_*; __wrap_*; Annotate*; WTFAnnotate*; };\n";
+const SHARED_RUNTIME: &str = "libkcsan_runtime.so";
+
+const RUSTC_FLAGS: &[&str] = &[
+    "--cfg=kcsan",
+    "-Cunsafe-allow-abi-mismatch=sanitizer",
+    // Stacks are walked by frame pointers, and named from the debug information in the binary.
+    "-Cforce-frame-pointers=yes",
+    "-Cstrip=none",
+    "-Csplit-debuginfo=off",
+    "-Zmerge-functions=disabled",
+];
+const SANITIZER_FLAGS: &[&str] = &[
+    "-Zsanitizer=thread",
+    "-Zexternal-clangrt",
+    // Direct calls, which are cheaper and can be switched off.
+    "-Zplt=yes",
+    "-Cllvm-args=-tsan-instrument-func-entry-exit=0",
+    "-Cllvm-args=-tsan-compound-read-before-write=1",
+    "-Cllvm-args=-tsan-distinguish-volatile=1",
+];
+
+pub(crate) struct Tools {
+    directory: PathBuf,
+    c_stamp: String,
+    compile_stamp: String,
+    link_stamp: String,
+}
+
+impl Tools {
+    /// `opted_out` holds the packages and the paths that are left uninstrumented.
+    pub(crate) fn prepare(output: &Path, toolchain: &Toolchain, user: &UserConfig, opted_out: (&[String], &[PathBuf])) -> Result<Self> {
+        let mut settings = Entries::default();
+        settings.extend(key::RUSTC_FLAG, RUSTC_FLAGS.iter().copied());
+        // `RUSTC_BOOTSTRAP` is for our flags, and must not let the user's code use nightly features.
+        settings.extend(key::RUSTC_FLAG, (!toolchain.allows_features()).then_some("-Zallow-features="));
+        settings.extend(key::SANITIZER_FLAG, SANITIZER_FLAGS.iter().copied());
+        let compile_stamp = digest((SHIM, settings.to_bytes()));
+        let compilers = [(key::CC, user.compiler("CC", "cc")), (key::CXX, user.compiler("CXX", "c++"))];
+        let c_stamp = digest((SHIM, PRELUDE, kcsan_runtime::C_HEADER, &compilers, opted_out));
+        compilers.into_iter().for_each(|(language, words)| settings.extend(language, words));
+        settings.extend(key::RUSTC_WRAPPER, user.rustc_wrapper.clone());
+        settings.extend(key::RUSTDOC, [&user.rustdoc]);
+        settings.extend(key::TARGET_OUTPUT, [output.join(TARGET)]);
+        settings.extend(key::OPTED_OUT_PATH, opted_out.1.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())));
+
+        let link_stamp = digest((kcsan_runtime::OBJECT, EXPORTS, &toolchain.description, output));
+        let runtime = output.join("tools").join(&link_stamp);
+        create_once(&runtime, |draft| write_runtime(draft, toolchain))?;
+        add_link_arguments(&mut settings, &runtime)?;
+        let directory = output.join("tools").join(digest((&c_stamp, settings.to_bytes())));
+        let tools = Self { directory, c_stamp, compile_stamp, link_stamp };
+        create_once(&tools.directory, |draft| tools.write_shims(draft, &settings))?;
+        Ok(tools)
+    }
+
+    pub(crate) fn path(&self, role: &str) -> PathBuf {
+        self.directory.join(role)
+    }
+
+    /// The cc crate builds again when the compiler's name changes.
+    fn compiler_names(&self) -> [String; 2] {
+        [format!("kcsan-cc-{}", self.c_stamp), format!("{}-{}", role::CXX, self.c_stamp)]
+    }
+
+    /// What cargo must find in its environment. Bare names stay whole where a path would be split at spaces.
+    pub(crate) fn variables(&self) -> Result<Vec<(String, OsString)>> {
+        let [cc, cxx] = self.compiler_names();
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        let path = std::env::join_paths(std::env::split_paths(&path).chain([self.directory.clone()]));
+        Ok(vec![
+            ("PATH".into(), path.context("the target directory's path has a colon in it")?),
+            ("RUSTC_WRAPPER".into(), self.path(role::RUSTC).into()),
+            ("RUSTDOC".into(), self.path(role::RUSTDOC).into()),
+            (format!("CC_{TARGET}"), cc.into()),
+            (format!("CXX_{TARGET}"), cxx.into()),
+            (format!("CARGO_TARGET_{}_RUNNER", TARGET.to_uppercase().replace('-', "_")), role::RUNNER.into()),
+            (protocol::COMPILE_STAMP.into(), (&self.compile_stamp).into()),
+            (protocol::LINK_STAMP.into(), (&self.link_stamp).into()),
+        ])
+    }
+
+    fn write_shims(&self, draft: &Path, settings: &Entries) -> Result<()> {
+        fs_err::write(draft.join(protocol::SETTINGS_FILE), settings.to_bytes())?;
+        fs_err::write(draft.join("prelude.h"), PRELUDE)?;
+        fs_err::create_dir(draft.join("include"))?;
+        fs_err::write(draft.join("include/kcsan.h"), kcsan_runtime::C_HEADER)?;
+        let [cc, cxx] = self.compiler_names();
+        for name in [role::RUSTC, role::DOCTEST_RUSTC, role::RUSTDOC, role::RUNNER, &cc, &cxx] {
+            fs_err::write(draft.join(name), SHIM)?;
+            fs_err::set_permissions(draft.join(name), PermissionsExt::from_mode(0o755))?;
+        }
+        Ok(())
+    }
+}
+
+/// Fills a draft and renames it, so that an invocation that runs beside this one sees all or nothing.
+fn create_once(directory: &Path, fill: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+    if directory.is_dir() {
+        return Ok(());
+    }
+    let parent = directory.parent().context("the tools have a parent directory")?;
+    fs_err::create_dir_all(parent)?;
+    let draft = tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o777)).tempdir_in(parent)?;
+    fill(draft.path())?;
+    match fs_err::rename(draft.path(), directory) {
+        Err(_) if directory.is_dir() => Ok(()),
+        renamed => Ok(renamed?),
+    }
+}
+
+fn wrap_argument<'a>(symbols: impl IntoIterator<Item = &'a str>) -> String {
+    symbols.into_iter().fold("-Wl".to_owned(), |argument, symbol| format!("{argument},--wrap={symbol}"))
+}
+
+fn write_runtime(draft: &Path, toolchain: &Toolchain) -> Result<()> {
+    fs_err::write(draft.join("runtime.o"), kcsan_runtime::OBJECT)?;
+    fs_err::write(draft.join("exports"), EXPORTS)?;
+    fs_err::write(draft.join("glue.symbols"), glue::assemble(toolchain, &draft.join("glue.o"))?.join("\n"))?;
+    // Never unloaded, since threads and exit handlers point into it.
+    let options = ["-shared", "runtime.o", "-o", SHARED_RUNTIME, "-Wl,-z,nodelete,-z,now,-Bsymbolic", "-pthread"];
+    let mut link = Command::new("cc");
+    link.current_dir(draft).args(options).arg(format!("-Wl,-soname,{SHARED_RUNTIME}"));
+    output_of(link.arg(wrap_argument(kcsan_runtime::WRAPPED.iter().copied())))?;
+    Ok(())
+}
+
+/// An executable holds the runtime and exports it. A shared library brings a shared copy, which
+/// serves only if the program that loads it has none.
+fn add_link_arguments(settings: &mut Entries, runtime: &Path) -> Result<()> {
+    let path = |name| runtime.join(name).into_os_string();
+    let wraps = OsString::from(wrap_argument(kcsan_runtime::WRAPPED.iter().copied()));
+    let to_linker = |flag: &str, value: OsString| ["-Xlinker".into(), flag.into(), "-Xlinker".into(), value];
+    settings.extend(key::LINK_EXECUTABLE, [path("runtime.o"), wraps.clone(), "-lpthread".into(), "-lc".into()]);
+    settings.extend(key::LINK_EXECUTABLE, to_linker("--dynamic-list", path("exports")));
+    settings.extend(key::LINK_SHARED, [path(SHARED_RUNTIME), wraps]);
+    settings.extend(key::LINK_SHARED, to_linker("-rpath", runtime.into()));
+    let symbols = fs_err::read_to_string(runtime.join("glue.symbols"))?;
+    if !symbols.is_empty() {
+        settings.extend(key::LINK_RUST, [path("glue.o"), wrap_argument(symbols.lines()).into()]);
+    }
+    Ok(())
+}

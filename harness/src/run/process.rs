@@ -1,0 +1,213 @@
+//! Starts a program in its own process group, keeps a bounded part of its output, and leaves nothing behind.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, PipeReader, Read};
+use std::os::fd::AsRawFd;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use crate::{Status, interrupt};
+
+/// How often a running program is looked at.
+const TICK: Duration = Duration::from_millis(50);
+/// Between SIGTERM and SIGKILL.
+const GRACE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Launch {
+    pub(crate) runner: Vec<OsString>,
+    pub(crate) executable: PathBuf,
+    pub(crate) arguments: Vec<OsString>,
+    pub(crate) directory: PathBuf,
+    pub(crate) variables: BTreeMap<OsString, OsString>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Supervision {
+    pub(crate) timeout: Option<Duration>,
+    /// How much of the start of the output to keep, and of its end. With `None` it has our own streams.
+    pub(crate) kept_bytes: Option<usize>,
+    /// Confines it to one of the allowed processors, chosen by this number.
+    pub(crate) one_processor: Option<usize>,
+}
+
+pub(crate) struct Ending {
+    pub(crate) status: Status,
+    pub(crate) output: String,
+    pub(crate) elapsed: Duration,
+}
+
+impl Launch {
+    /// Calls `tick` now and then while it runs. Returns `None` if we were interrupted.
+    pub(crate) fn run(&self, supervision: Supervision, mut tick: impl FnMut()) -> Result<Option<Ending>> {
+        let start = Instant::now();
+        let (mut group, mut pipe) = self.spawn(supervision).with_context(|| format!("cannot run {}", self.executable.display()))?;
+        let mut output = Excerpt::new(supervision.kept_bytes.unwrap_or(0));
+        let (mut last_tick, mut nap, mut terminated) = (start, Duration::from_micros(50), None::<Instant>);
+        while !group.has_exited() && terminated.is_none_or(|at| at.elapsed() < GRACE) {
+            if pipe.is_some() {
+                output.read_from(&mut pipe, TICK);
+            } else {
+                std::thread::sleep(nap);
+                nap = (nap * 2).min(TICK / 5);
+            }
+            if last_tick.elapsed() >= TICK {
+                last_tick = Instant::now();
+                tick();
+            }
+            if terminated.is_none() && (interrupt::is_requested() || supervision.timeout.is_some_and(|limit| start.elapsed() > limit)) {
+                group.signal(libc::SIGTERM);
+                terminated = Some(Instant::now());
+            }
+        }
+        let elapsed = start.elapsed();
+        group.signal(libc::SIGKILL);
+        let exit = group.child.wait()?;
+        // A process that left the group could keep the pipe full for ever.
+        let end = Instant::now() + GRACE;
+        while Instant::now() < end && output.read_from(&mut pipe, Duration::ZERO) {}
+        let mut output = output.into_text();
+        let status = match exit.signal() {
+            _ if interrupt::is_requested() && !exit.success() => return Ok(None),
+            _ if terminated.is_some() => Status::TimedOut,
+            Some(_) => {
+                output += &format!("\n{exit}\n");
+                Status::Crashed
+            }
+            None if exit.success() => Status::Passed,
+            None => Status::Failed,
+        };
+        Ok(Some(Ending { status, output, elapsed }))
+    }
+
+    fn spawn(&self, supervision: Supervision) -> io::Result<(Group, Option<PipeReader>)> {
+        let mut words = self.runner.iter().map(OsString::as_os_str).chain([self.executable.as_os_str()]);
+        let mut command = Command::new(words.next().unwrap_or_default());
+        command.args(words).args(&self.arguments).current_dir(&self.directory).env_clear().envs(&self.variables);
+        let mut pipe = None;
+        if supervision.kept_bytes.is_some() {
+            let (reader, writer) = io::pipe()?;
+            command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
+            pipe = Some(reader);
+        }
+        // Only the terminal's foreground group may read it.
+        let leads = pipe.is_some() || !io::stdin().is_terminal();
+        if leads {
+            command.process_group(0);
+        }
+        let processor = supervision.one_processor.and_then(allowed_processor);
+        // SAFETY: two system calls, which are safe between fork and exec.
+        unsafe {
+            command.pre_exec(move || {
+                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
+                processor.inspect(|set| _ = libc::sched_setaffinity(0, size_of_val(set), set));
+                Ok(())
+            });
+        }
+        Ok((Group { child: command.spawn()?, leads }, pipe))
+    }
+}
+
+fn allowed_processor(choice: usize) -> Option<libc::cpu_set_t> {
+    // SAFETY: zeros are an empty set, and the indices are within it.
+    unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        libc::sched_getaffinity(0, size_of_val(&set), &raw mut set);
+        let allowed: Vec<usize> = (0..libc::CPU_SETSIZE as usize).filter(|&cpu| libc::CPU_ISSET(cpu, &set)).collect();
+        libc::CPU_ZERO(&mut set);
+        libc::CPU_SET(allowed[choice.checked_rem(allowed.len())?], &mut set);
+        Some(set)
+    }
+}
+
+struct Group {
+    child: Child,
+    leads: bool,
+}
+
+impl Group {
+    /// Leaves the child unreaped, so that its number cannot go to another process before `signal`.
+    fn has_exited(&self) -> bool {
+        // SAFETY: writes one `siginfo_t`, for which zeros are valid.
+        unsafe {
+            let mut info: libc::siginfo_t = std::mem::zeroed();
+            let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
+            libc::waitid(libc::P_PID, self.child.id(), &raw mut info, options) != 0 || info.si_pid() != 0
+        }
+    }
+
+    fn signal(&self, signal: libc::c_int) {
+        let process = self.child.id() as libc::pid_t;
+        // SAFETY: our own child, and its group.
+        unsafe {
+            libc::kill(process, signal);
+            if self.leads {
+                libc::kill(-process, signal);
+            }
+        }
+    }
+}
+
+/// The start and the end of a stream.
+struct Excerpt {
+    limit: usize,
+    start: Vec<u8>,
+    end: VecDeque<u8>,
+    left_out: usize,
+}
+
+impl Excerpt {
+    fn new(limit: usize) -> Self {
+        Self { limit, start: Vec::new(), end: VecDeque::new(), left_out: 0 }
+    }
+
+    /// Reads once, if there is something within `patience`. Drops the pipe at its end.
+    fn read_from(&mut self, pipe: &mut Option<PipeReader>, patience: Duration) -> bool {
+        let Some(reader) = pipe else { return false };
+        let mut request = libc::pollfd { fd: reader.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        // SAFETY: one valid request.
+        if unsafe { libc::poll(&raw mut request, 1, patience.as_millis() as i32) } <= 0 {
+            return false;
+        }
+        let mut buffer = [0; 1 << 16];
+        match reader.read(&mut buffer) {
+            Ok(length @ 1..) => self.push(&buffer[..length]),
+            _ => *pipe = None,
+        }
+        pipe.is_some()
+    }
+
+    fn push(&mut self, bytes: &[u8]) {
+        let (early, late) = bytes.split_at(bytes.len().min(self.limit - self.start.len()));
+        self.start.extend(early);
+        self.end.extend(late);
+        let surplus = self.end.len().saturating_sub(self.limit);
+        self.end.drain(..surplus);
+        self.left_out += surplus;
+    }
+
+    fn into_text(mut self) -> String {
+        if self.left_out > 0 {
+            self.start.extend(format!("\n[{} bytes left out]\n", self.left_out).bytes());
+        }
+        self.start.extend(self.end);
+        String::from_utf8_lossy(&self.start).into_owned()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_output_keeps_its_start_and_its_end() {
+        let mut excerpt = Excerpt::new(3);
+        ["ab", "cdefg", "hi"].iter().for_each(|part| excerpt.push(part.as_bytes()));
+        assert_eq!(excerpt.into_text(), "abc\n[3 bytes left out]\nghi");
+    }
+}
