@@ -89,6 +89,9 @@ pub struct Frame {
     /// The text of the line, for the frames that a report quotes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
+    /// The name of the executable or library, until the filters have seen it.
+    #[serde(skip)]
+    pub(crate) module: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -163,7 +166,7 @@ impl Blame {
     }
 }
 
-fn first_outside_std(frames: &[Frame]) -> Option<&Frame> {
+pub(crate) fn first_outside_std(frames: &[Frame]) -> Option<&Frame> {
     frames.iter().find(|frame| !frame.is_std()).or(frames.first())
 }
 

@@ -69,7 +69,7 @@ impl<'a> Builder<'a> {
         let user = UserConfig::load(&project.arguments)?;
         let toolchain = Toolchain::probe(user.rustc.clone())?;
         let packages = project.uninstrumented_packages();
-        let tools = Tools::prepare(&project.output, &toolchain, &user, (&packages, &project.metadata.opt_outs().paths))?;
+        let tools = Tools::prepare(&project.output, &toolchain, &user, (&packages, &project.uninstrumented_paths()))?;
         let mut variables = tools.variables()?;
         variables.push(("CARGO_BUILD_BUILD_DIR".into(), project.output.clone().into()));
         variables.extend(packages.iter().map(|name| (protocol::opt_out_variable(name), "1".into())));

@@ -26,6 +26,10 @@ impl Identity {
         Self::new(race.kind, race.sites())
     }
 
+    pub(crate) fn is_half_of(&self, whole: &Self) -> bool {
+        self.sites.len() == 1 && whole.sites.len() == 2 && self.kind == whole.kind && whole.sites.contains(&self.sites[0])
+    }
+
     /// FNV-1a, because std's hashers may change between Rust versions.
     pub(crate) fn id(&self) -> String {
         let kind = self.kind.to_string();
