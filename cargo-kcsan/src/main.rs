@@ -1,28 +1,54 @@
 //! The `cargo kcsan` command line.
 
+mod args;
 mod ci;
+mod doctor;
+mod hunt;
 mod output;
+mod terminal;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
+use anyhow::Result;
 use clap::Parser;
+use kcsan_harness::__cli::{self, Invocation, Mode};
+use kcsan_harness::Verdict;
 
-#[derive(Parser)]
-#[command(bin_name = "cargo")]
-enum Cargo {
-    #[command(subcommand)]
-    Kcsan(Command),
-}
+use crate::args::{Cli, Command};
+use crate::output::{CommandsStopped, Stream, inert};
 
-#[derive(clap::Subcommand)]
-enum Command {
-    Ci(ci::CiArgs),
-}
+const USAGE_ERROR: u8 = 2;
 
 fn main() -> ExitCode {
-    let Cargo::Kcsan(Command::Ci(args)) = Cargo::parse();
-    ExitCode::from(args.run().unwrap_or_else(|error| {
-        eprintln!("error: {}", output::inert(&format!("{error:#}")));
-        2
+    let mut words: Vec<OsString> = std::env::args_os().collect();
+    // Cargo passes the subcommand's name on.
+    if words.get(1).is_some_and(|word| word == "kcsan") {
+        words.remove(1);
+    }
+    ExitCode::from(run(Cli::parse_from(words)).unwrap_or_else(|error| {
+        _ = Stream::Stderr.write(&format!("error: {}\n", inert(&format!("{error:#}"))));
+        USAGE_ERROR
     }))
+}
+
+fn run(cli: Cli) -> Result<u8> {
+    let print = |text: String| Ok(Stream::Stdout.write(&inert(&text)).map(|()| 0)?);
+    match cli.command.unwrap_or(Command::Test(cli.test)) {
+        Command::Test(args) => hunt::run(&args.harness(), Mode::Test, &args.hunt, args.partition),
+        Command::Run(args) => hunt::run(&args.harness(), Mode::RunInteractively, &args.hunt, None),
+        Command::Build(args) => {
+            let _stopped = CommandsStopped::new(Stream::Stderr);
+            let built = Invocation::new(&args.harness())?.build(&std::env::current_exe()?)?;
+            Ok(if built { Verdict::Clean } else { Verdict::Failure }.exit_code())
+        }
+        Command::Config(args) => print(__cli::describe_config(&args.harness())?),
+        Command::Ctl { pid, commands } => print(__cli::control(pid, &commands)?),
+        Command::Doctor => doctor::run(),
+        Command::Ci(args) => args.run(),
+        Command::Standalone { job, session } => {
+            __cli::serve(&job, &session, |race| _ = Stream::Stderr.write(&format!("{}\n", inert(&race.to_string()))))?;
+            Ok(0)
+        }
+    }
 }

@@ -13,7 +13,7 @@ const MAX_LINKS: usize = 40;
 /// Replaces `path`, keeping its permissions and any link that leads to it.
 ///
 /// Pipes, devices and open descriptors such as `/dev/stdout` cannot be replaced and are written to.
-pub(crate) fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
+pub fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
     write_with(path, |writer| writer.write_all(bytes))
         .with_context(|| format!("cannot write {}", path.display()))
 }

@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
+use crate::partition::Partition;
 use crate::snapshot::Identity;
 use crate::{FilterUse, Outcome, Race, Status, TestResult, UnseenRace, atomic_file};
 
@@ -121,8 +122,7 @@ fn ensure_complete(shards: &[Outcome]) -> Result<()> {
     let mut present: BTreeMap<(&str, &[String], u64), BTreeSet<u64>> = BTreeMap::new();
     for shard in shards {
         let Some(partition) = &shard.partition else { continue };
-        let (index, count) = parse_partition(partition)
-            .with_context(|| format!("`{partition}` is not of the form hash:M/N"))?;
+        let Partition { index, count } = partition.parse()?;
         present.entry((&shard.preset, &shard.packages, count)).or_default().insert(index);
     }
     let mut gaps = Vec::new();
@@ -138,12 +138,6 @@ fn ensure_complete(shards: &[Outcome]) -> Result<()> {
     }
     ensure!(gaps.is_empty(), "shards are missing: {}", gaps.join("; "));
     Ok(())
-}
-
-fn parse_partition(partition: &str) -> Option<(u64, u64)> {
-    let (index, count) = partition.strip_prefix("hash:")?.split_once('/')?;
-    let (index, count) = (index.parse().ok()?, count.parse().ok()?);
-    (1..=count).contains(&index).then_some((index, count))
 }
 
 /// Each preset has its own snapshot, so only a shard of the same preset can make up for a miss.

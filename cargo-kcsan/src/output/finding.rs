@@ -1,40 +1,11 @@
 //! Words what went wrong, the same for every format. The text is not yet escaped.
 
-use std::fmt::Write;
-
-use kcsan_harness::{Outcome, Race, Status, TestResult};
+use kcsan_harness::{Outcome, Status, TestResult};
 
 /// Something other than a new race that fails the run.
 pub struct Problem {
     pub title: String,
     pub detail: String,
-}
-
-/// Both stacks, the tests and the command that hunts the race again.
-pub fn report(race: &Race) -> String {
-    let mut text = describe(race);
-    if !race.tests.is_empty() {
-        let _ = write!(text, "\nseen in: {}", race.tests.join(", "));
-    }
-    if let Some(command) = &race.reproduce {
-        let _ = write!(text, "\nreproduce: {command}");
-    }
-    text
-}
-
-fn describe(race: &Race) -> String {
-    let mut text = format!("{}\n", race.title());
-    for access in &race.accesses {
-        let _ =
-            writeln!(text, "\n{} of {} bytes by thread '{}':", access.kind, access.size, access.thread_name);
-        for frame in &access.frames {
-            let _ = match (&frame.file, frame.line) {
-                (Some(file), Some(line)) => writeln!(text, " {} {file}:{line}", frame.function),
-                _ => writeln!(text, " {}", frame.function),
-            };
-        }
-    }
-    text
 }
 
 pub fn problems(outcome: &Outcome) -> Vec<Problem> {

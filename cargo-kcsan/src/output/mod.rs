@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use kcsan_harness::Outcome;
 
-pub use self::finding::{problems, report};
+pub use self::finding::problems;
 pub use self::inert::inert;
 use self::repository::Repository;
 pub use self::workflow_commands::{CommandsStopped, Stream};
@@ -75,7 +75,7 @@ fn write(path: &Path, text: &str) -> Result<()> {
         // Opening it would truncate a log that it is redirected to.
         return Stream::Stdout.write(text).context("cannot write /dev/stdout");
     }
-    Ok(fs_err::write(path, text)?)
+    kcsan_harness::__cli::write_atomically(path, text.as_bytes())
 }
 
 #[cfg(test)]

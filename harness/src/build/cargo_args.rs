@@ -29,6 +29,13 @@ impl CargoArgs {
         switches.chain(["--manifest-path", "--config"].into_iter().flat_map(valued)).collect()
     }
 
+    /// Those that decide how things are built, and not which.
+    pub(crate) fn for_rerun(&self) -> Vec<String> {
+        const SELECTORS: [&str; 8] = ["--package", "-p", "--exclude", "--bin", "--example", "--test", "--bench", "--message-format"];
+        const GROUPS: [&str; 8] = ["--workspace", "--lib", "--bins", "--examples", "--tests", "--benches", "--all-targets", "--doc"];
+        self.without(&SELECTORS).into_iter().filter(|argument| !GROUPS.contains(&argument.as_str())).collect()
+    }
+
     /// Leaves out `flags` and their values.
     pub(crate) fn without(&self, flags: &[&str]) -> Vec<String> {
         let mut kept = Vec::new();

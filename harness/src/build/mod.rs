@@ -76,12 +76,8 @@ impl<'a> Builder<'a> {
         Ok(Self { project, toolchain, user, tools, variables })
     }
 
-    pub(crate) fn rust_version(&self) -> String {
-        self.toolchain.version.to_string()
-    }
-
     /// Runs `cargo test`, `cargo run` or `cargo build`. Returns `None` if that fails.
-    pub(crate) fn cargo(&self, subcommand: &str, trailing: &[OsString]) -> Result<Option<Built>> {
+    pub(crate) fn cargo(&self, subcommand: &str, filter: Option<&str>, trailing: &[OsString]) -> Result<Option<Built>> {
         let records = tempfile::tempdir_in(&self.project.output)?;
         let arguments = &self.project.arguments;
         let formats: Vec<&str> = arguments.values("--message-format").flat_map(|list| list.split(',')).collect();
@@ -98,6 +94,7 @@ impl<'a> Builder<'a> {
             let runner = if is_array { format!("[{:?}]", role::RUNNER) } else { format!("{:?}", role::RUNNER) };
             cargo.arg(format!("--config=target.{TARGET}.runner={runner}"));
         }
+        cargo.args(filter);
         if !trailing.is_empty() {
             cargo.arg("--").args(trailing);
         }

@@ -27,6 +27,12 @@ pub(crate) fn check_target(target: &str) -> Result<()> {
     Ok(())
 }
 
+/// The toolchain that a build in this directory would use, if we support it.
+pub fn describe() -> Result<String> {
+    let user = super::UserConfig::load(&super::CargoArgs::default())?;
+    Ok(format!("Rust {} for {TARGET}", Toolchain::probe(user.rustc)?.version))
+}
+
 impl Toolchain {
     pub(crate) fn probe(rustc: PathBuf) -> Result<Self> {
         ensure!(!kcsan_runtime::OBJECT.is_empty(), "cargo kcsan runs only on {TARGET}");

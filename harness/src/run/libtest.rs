@@ -15,6 +15,7 @@ pub(crate) struct Arguments {
     pub(crate) only_ignored: bool,
     pub(crate) threads: Option<usize>,
     pub(crate) shows_output: bool,
+    pub(crate) only_lists: bool,
 }
 
 impl Arguments {
@@ -32,7 +33,8 @@ impl Arguments {
                 "--ignored" => (parsed.runs_ignored, parsed.only_ignored) = (true, true),
                 "--include-ignored" => parsed.runs_ignored = true,
                 "--nocapture" | "--no-capture" | "--show-output" => parsed.shows_output = true,
-                "--quiet" | "-q" | "--list" => {}
+                "--list" => parsed.only_lists = true,
+                "--quiet" | "-q" => {}
                 _ if flag.starts_with('-') && flag != "--exact" => parsed.passed_on.push(word),
                 _ => parsed.filters.push(word),
             }

@@ -1,0 +1,26 @@
+//! `test` and `run`.
+
+use anyhow::Result;
+use kcsan_harness::__cli::{Invocation, Mode, Partition, SnapshotNews, catch_signals};
+use kcsan_harness::Harness;
+
+use crate::args::HuntArgs;
+use crate::output::CommandsStopped;
+use crate::terminal::Terminal;
+
+/// Returns the exit code.
+pub fn run(harness: &Harness, mode: Mode, args: &HuntArgs, partition: Option<Partition>) -> Result<u8> {
+    let mut invocation = Invocation::new(harness)?;
+    invocation.partition = partition;
+    invocation.load_snapshot()?;
+    catch_signals();
+    let stopped = CommandsStopped::new(args.output.text_stream());
+    let terminal = Terminal::new(args, mode == Mode::RunInteractively);
+    let mut outcome = invocation.hunt(mode, &|progress| terminal.show(progress))?;
+    // The reports are printed and written even if the snapshot cannot be.
+    let news = invocation.check_snapshot(&mut outcome, args.bless, args.prune);
+    terminal.conclude(&outcome, news.as_ref().unwrap_or(&SnapshotNews::default()), args.suspects);
+    drop(stopped);
+    args.output.emit(&outcome, invocation.workspace_root())?;
+    news.map(|_| outcome.verdict().exit_code())
+}

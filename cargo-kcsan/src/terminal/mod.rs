@@ -1,0 +1,136 @@
+//! What a person reads: progress while the tests run, then the reports and a summary.
+
+mod conclusion;
+
+use std::collections::HashSet;
+use std::io::Write;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use anstream::{AutoStream, ColorChoice};
+use anstyle::{AnsiColor, Style};
+use indicatif::{ProgressBar, ProgressStyle};
+use kcsan_harness::__cli::{Progress, SnapshotNews};
+use kcsan_harness::{Outcome, Race, Status};
+
+use crate::args::HuntArgs;
+use crate::output::{Stream, inert};
+
+const GOOD: Style = AnsiColor::Green.on_default().bold();
+const BAD: Style = AnsiColor::Red.on_default().bold();
+const WARNING: Style = AnsiColor::Yellow.on_default().bold();
+
+pub struct Terminal {
+    stream: Stream,
+    color: ColorChoice,
+    quiet: bool,
+    /// A program may run for hours, so its races are printed as they come.
+    is_live: bool,
+    printed: Mutex<HashSet<String>>,
+    bar: ProgressBar,
+}
+
+/// Every piece of users' text goes through here or through [`inert`].
+fn paint(style: Style, text: &str) -> String {
+    format!("{style}{}{style:#}", inert(text))
+}
+
+fn report(race: &Race) -> String {
+    let style = |line: &str| match line.split(' ').next() {
+        Some("BUG:") => BAD,
+        Some(word) if !word.is_empty() && line.ends_with(':') => Style::new().bold(),
+        _ => Style::new(),
+    };
+    race.to_string().lines().map(|line| paint(style(line), line) + "\n").collect()
+}
+
+fn count(number: impl TryInto<u64>, noun: &str) -> String {
+    let number = number.try_into().unwrap_or(u64::MAX);
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+fn verb(status: Status) -> &'static str {
+    match status {
+        Status::Passed => "passed",
+        Status::TimedOut => "timed out",
+        Status::Crashed => "crashed",
+        Status::Ignored => "ignored",
+        _ => "failed",
+    }
+}
+
+impl Terminal {
+    pub fn new(args: &HuntArgs, is_live: bool) -> Self {
+        let color = match (args.color, std::env::var("CARGO_TERM_COLOR").as_deref()) {
+            (clap::ColorChoice::Always, _) | (clap::ColorChoice::Auto, Ok("always")) => ColorChoice::Always,
+            (clap::ColorChoice::Never, _) | (_, Ok("never")) => ColorChoice::Never,
+            _ => ColorChoice::Auto,
+        };
+        let bar = if args.quiet || is_live { ProgressBar::hidden() } else { ProgressBar::new(0) };
+        let template = "{prefix:>12.cyan.bold} [{bar:25}] {pos}/{len} {elapsed} {wide_msg}";
+        bar.set_style(ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> "));
+        // Standard output belongs to the program.
+        let stream = if is_live { Stream::Stderr } else { args.output.text_stream() };
+        Self { stream, color, quiet: args.quiet, is_live, printed: Mutex::default(), bar }
+    }
+
+    /// A closed pipe must not cost the exit code or the files.
+    fn print(&self, text: &str) {
+        let write = || match self.stream {
+            Stream::Stdout => AutoStream::new(std::io::stdout().lock(), self.color).write_all(text.as_bytes()),
+            Stream::Stderr => AutoStream::new(std::io::stderr().lock(), self.color).write_all(text.as_bytes()),
+        };
+        _ = if self.bar.length() == Some(0) || self.bar.is_finished() { write() } else { self.bar.suspend(write) };
+    }
+
+    fn print_once(&self, race: &Race) {
+        if self.printed.lock().is_ok_and(|mut printed| printed.insert(race.id.clone())) {
+            self.print(&format!("\n{}", report(race)));
+        }
+    }
+
+    pub fn show(&self, progress: Progress<'_>) {
+        match progress {
+            Progress::Output(text) => self.print(&inert(text)),
+            // Half a race may yet be completed.
+            Progress::Race(race) if self.is_live && race.accesses.len() == 2 => self.print_once(race),
+            Progress::TroubleTogether { id, trouble } => {
+                let text = format!("the tests of {id} pass alone, but {} together under the detector (--seed {})", verb(trouble.status), trouble.seed);
+                self.print(&format!("{}: {}\n", paint(WARNING, "warning"), inert(&text)));
+            }
+            _ if self.quiet || self.is_live => {}
+            Progress::Race(_) | Progress::Binary { tests: 0, .. } => {}
+            Progress::Binary { id, tests } => {
+                self.print(&format!("\nrunning {} of {}\n", count(tests, "test"), inert(id)));
+                self.bar.inc_length(tests as u64);
+                self.bar.set_prefix("Hunting");
+                self.bar.set_message(inert(id).into_owned());
+                self.bar.enable_steady_tick(Duration::from_millis(250));
+            }
+            Progress::Test(test) => {
+                let status = match test.status {
+                    Status::Passed => paint(GOOD, "ok"),
+                    Status::Ignored => paint(WARNING, "ignored"),
+                    status => paint(BAD, &verb(status).to_uppercase()),
+                };
+                let runs = if test.runs == 0 { String::new() } else { format!(" ({})", count(test.runs, "run")) };
+                self.print(&format!("test {} ... {status}{runs}\n", inert(&test.name)));
+                self.bar.inc(1);
+            }
+        }
+    }
+
+    pub fn conclude(&self, outcome: &Outcome, news: &SnapshotNews, lists_suspects: bool) {
+        self.bar.finish_and_clear();
+        if outcome.build_failed {
+            return;
+        }
+        self.print(&conclusion::troubles(outcome));
+        outcome.races.iter().for_each(|race| self.print_once(race));
+        if lists_suspects {
+            self.print(&conclusion::suspects(outcome));
+        }
+        self.print(&conclusion::snapshot(outcome, news));
+        self.print(&conclusion::summary(outcome, lists_suspects));
+    }
+}

@@ -1,0 +1,69 @@
+//! Decides whether a test is worth another run.
+
+use std::time::Duration;
+
+use super::leads::Leads;
+
+/// For the suspects of one test, unless its first run took so long that this factor allows more.
+const SUSPECT_TIME: Duration = Duration::from_secs(2);
+const SUSPECT_FACTOR: f64 = 2.0;
+/// For other schedules, which may turn up new suspects.
+const EXPLORING_TIME: Duration = Duration::from_millis(250);
+const EXPLORING_RUNS: u32 = 12;
+/// With no scouting there is nothing to aim at.
+const SAMPLING_TIME: Duration = Duration::from_millis(500);
+const SAMPLING_RUNS: u32 = 10;
+const STRESS_FACTOR: u32 = 4;
+
+/// What the user asked for.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Effort {
+    pub(crate) runs: Option<u32>,
+    pub(crate) duration: Option<Duration>,
+    pub(crate) stress: bool,
+    pub(crate) timeout: Option<Duration>,
+}
+
+/// What has been spent on a test, and what that showed.
+#[derive(Default)]
+pub(super) struct Spent {
+    pub(super) runs: u32,
+    pub(super) exploring_runs: u32,
+    pub(super) time: Duration,
+    pub(super) first_run: Duration,
+    /// The first run, less our delays.
+    pub(super) baseline: Duration,
+    pub(super) has_threads: bool,
+    pub(super) shares_memory: bool,
+}
+
+impl Effort {
+    pub(super) fn is_fixed(self) -> bool {
+        self.runs.is_some() || self.duration.is_some()
+    }
+
+    pub(super) fn stress_level(self) -> u32 {
+        if self.stress { STRESS_FACTOR } else { 1 }
+    }
+
+    pub(super) fn wants_more(self, spent: &Spent, leads: Option<&Leads>) -> bool {
+        if self.is_fixed() {
+            return self.runs.is_none_or(|runs| spent.runs < runs) && self.duration.is_none_or(|duration| spent.time < duration);
+        }
+        let scale = self.stress_level();
+        let Some(leads) = leads else {
+            return spent.has_threads && spent.runs < SAMPLING_RUNS * scale && spent.time < SAMPLING_TIME * scale;
+        };
+        let suspect_time = SUSPECT_TIME.max(spent.first_run.mul_f64(SUSPECT_FACTOR)) * scale;
+        let may_explore = spent.shares_memory && (spent.exploring_runs < EXPLORING_RUNS * scale || leads.has_untried(false));
+        (leads.has_untried(true) && spent.time < suspect_time * (1 + u32::from(leads.has_fresh())))
+            || (may_explore && (spent.time < EXPLORING_TIME * scale * scale || spent.runs < scale))
+    }
+
+    /// A later run may take its time from the first.
+    pub(super) fn timeout(self, spent: &Spent) -> Duration {
+        const FIRST: Duration = Duration::from_secs(120);
+        const LATER: Duration = Duration::from_secs(10);
+        self.timeout.unwrap_or(if spent.runs == 0 { FIRST } else { LATER + spent.first_run * 10 })
+    }
+}

@@ -1,0 +1,37 @@
+//! How a run's schedule is disturbed.
+
+use kcsan_runtime::wire::Plan;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+const PAUSE_BUDGET_US: u32 = 10_000;
+
+/// The default leaves the schedule alone.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Stress {
+    seed: u64,
+    /// 0 for none, 1 as usual, more under `--stress`.
+    level: u32,
+}
+
+impl Stress {
+    pub(crate) fn new(seed: u64, level: u32) -> Self {
+        Self { seed, level }
+    }
+
+    /// Fills in the pauses, and chooses whether to confine the run to one processor.
+    pub(crate) fn apply(self, plan: &mut Plan) -> Option<usize> {
+        if self.level == 0 {
+            return None;
+        }
+        let mut random = StdRng::seed_from_u64(self.seed);
+        let mut one_of = |choices: [u32; 3]| choices[random.random_range(0..choices.len())];
+        plan.seed = self.seed;
+        plan.pause_chance = one_of([16, 64, 128]);
+        plan.pause_us = one_of([100, 300, 1000]).saturating_mul(self.level);
+        plan.start_pause_us = one_of([200, 1000, 3000]).saturating_mul(self.level);
+        plan.pause_budget_us = PAUSE_BUDGET_US.saturating_mul(self.level).saturating_mul(self.level);
+        random.random_ratio(1, 6).then(|| random.random::<u32>() as usize)
+    }
+}
