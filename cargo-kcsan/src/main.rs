@@ -47,7 +47,9 @@ fn run(cli: Cli) -> Result<u8> {
         Command::Doctor => doctor::run(),
         Command::Ci(args) => args.run(),
         Command::Standalone { job, session } => {
-            __cli::serve(&job, &session, |race| _ = Stream::Stderr.write(&format!("{}\n", inert(&race.to_string()))))?;
+            __cli::serve(&job, &session, |race| {
+                _ = Stream::Stderr.write(&format!("{}\n", inert(&race.to_string())))
+            })?;
             Ok(0)
         }
     }

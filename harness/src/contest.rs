@@ -83,17 +83,20 @@ impl<'a> Contest<'a> {
         static TOKENS: AtomicU32 = AtomicU32::new(1);
         const OUTSIDE: &str = "a contest needs a test that runs under `cargo kcsan`";
         // SAFETY: the runtime exports a function of this type under this name, and null is `None`.
-        let capture: Option<Capture> = unsafe { std::mem::transmute(libc::dlsym(libc::RTLD_DEFAULT, c"__kcsan_capture".as_ptr())) };
+        let capture: Option<Capture> =
+            unsafe { std::mem::transmute(libc::dlsym(libc::RTLD_DEFAULT, c"__kcsan_capture".as_ptr())) };
         let capture = capture.context(OUTSIDE)?;
         let header = Some(capture(0)).filter(|header| !header.is_null()).context(OUTSIDE)?;
         let (config, filter) = standalone::configuration(&std::env::current_exe()?)?;
-        let (mut namer, mut reader, mut findings) = (Namer::new(filter.root.clone(), &config), Reader::default(), Findings::default());
+        let (mut namer, mut reader, mut findings) =
+            (Namer::new(filter.root.clone(), &config), Reader::default(), Findings::default());
         let (token, stop, start) = (TOKENS.fetch_add(1, Relaxed), AtomicBool::new(false), Instant::now());
         let mut collect = || {
             // SAFETY: the runtime keeps its session for as long as the process lives.
             while let Some(event) = reader.next(unsafe { Log::of(header) }, true) {
                 if let Event::Race(raw) = event
-                    && (raw.race.watcher.capture == token || (raw.race.partner.size != 0 && raw.race.partner.capture == token))
+                    && (raw.race.watcher.capture == token
+                        || (raw.race.partner.size != 0 && raw.race.partner.capture == token))
                 {
                     namer.name(&raw, &filter).map(|named| findings.add(named));
                 }

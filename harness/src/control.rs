@@ -30,7 +30,8 @@ pub fn control(process: u32, commands: &[String]) -> Result<String> {
         for name in ["enabled"].iter().chain(&wire::COUNTER_NAMES).chain(&Control::PARAMETER_NAMES) {
             writeln!(state, "{name}: {}", control.value(name.as_bytes()).unwrap_or(0))?;
         }
-        let (functions, kinds): (Vec<String>, Vec<String>) = session.filter_commands().into_iter().partition(|line| line.starts_with('!'));
+        let (functions, kinds): (Vec<String>, Vec<String>) =
+            session.filter_commands().into_iter().partition(|line| line.starts_with('!'));
         let none = if functions.is_empty() { " none" } else { "" };
         writeln!(state, "\n{}ed functions:{none}", kinds.last().map_or("blacklist", String::as_str))?;
         functions.iter().try_for_each(|function| writeln!(state, " {}", &function[1..]))?;
@@ -40,11 +41,14 @@ pub fn control(process: u32, commands: &[String]) -> Result<String> {
 
 fn find_session(process: u32) -> Result<Session> {
     let directory = format!("/proc/{process}/fd");
-    let owner = std::fs::metadata(&directory).ok().with_context(|| format!("there is no process {process}"))?.uid();
+    let owner =
+        std::fs::metadata(&directory).ok().with_context(|| format!("there is no process {process}"))?.uid();
     // SAFETY: it cannot fail.
     ensure!(owner == unsafe { libc::geteuid() }, "process {process} belongs to another user");
     let name = format!("/memfd:{}", wire::SESSION_NAME.to_string_lossy());
-    let is_session = |path: &std::path::PathBuf| path.read_link().is_ok_and(|target| target.to_string_lossy().starts_with(&name));
+    let is_session = |path: &std::path::PathBuf| {
+        path.read_link().is_ok_and(|target| target.to_string_lossy().starts_with(&name))
+    };
     let descriptor = fs_err::read_dir(directory)?.flatten().map(|entry| entry.path()).find(is_session);
     Session::open(&descriptor.with_context(|| format!("process {process} was not built by cargo kcsan"))?)
 }

@@ -21,14 +21,24 @@ impl Display for Race {
             let width = self.accesses.first().map_or(8, |access| access.size.min(8) as usize) * 2;
             writeln!(f, "\nvalue changed: 0x{:0width$x} -> 0x{:0width$x}", change.old, change.new)?;
             if let Some(mask) = change.mask {
-                writeln!(f, "bits changed: 0x{:0width$x} with mask 0x{mask:0width$x}", (change.old ^ change.new) & mask)?;
+                writeln!(
+                    f,
+                    "bits changed: 0x{:0width$x} with mask 0x{mask:0width$x}",
+                    (change.old ^ change.new) & mask
+                )?;
             }
         }
         for Blame { operation, ordering, needs, frames } in &self.blame {
             writeln!(f, "\nto blame: this {operation} is {ordering}, and needs {needs}:")?;
             write_frames(f, frames.iter().skip_while(|frame| frame.is_std()).take(3))?;
         }
-        writeln!(f, "\nReported by cargo-kcsan {} on:\n {} {}", env!("CARGO_PKG_VERSION"), std::env::consts::OS, std::env::consts::ARCH)?;
+        writeln!(
+            f,
+            "\nReported by cargo-kcsan {} on:\n {} {}",
+            env!("CARGO_PKG_VERSION"),
+            std::env::consts::OS,
+            std::env::consts::ARCH
+        )?;
         if !self.tests.is_empty() {
             writeln!(f, " seen in: {}", self.tests.join(", "))?;
         }
@@ -42,7 +52,10 @@ impl Display for Race {
 fn write_access(f: &mut Formatter<'_>, access: &Access, blame: Option<&Blame>) -> fmt::Result {
     let Access { kind, address, size, thread, thread_name, cpu, .. } = access;
     let context = if access.interrupt { "interrupt in task" } else { "task" };
-    writeln!(f, "{kind} to {address:#x} of {size} bytes by {context} {thread} ({thread_name}) on cpu {cpu}:")?;
+    writeln!(
+        f,
+        "{kind} to {address:#x} of {size} bytes by {context} {thread} ({thread_name}) on cpu {cpu}:"
+    )?;
     write_frames(f, &access.frames)?;
     if let Some(frame) = blame.filter(|_| kind.contains("reordered")).and_then(Blame::top) {
         writeln!(f, "  |\n  +-> reordered to: {frame}")?;

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use crate::Race;
 use crate::naming::Named;
 use crate::snapshot::Identity;
-use crate::Race;
 
 /// A filter may hide one sighting and not another, so they are kept apart until the end.
 #[derive(Default)]
@@ -33,7 +33,8 @@ impl Findings {
         for ((identity, is_suppressed), Named { race, .. }) in entries {
             // A writer that passed its hook just before the watchpoint was set leaves half a race.
             let is_half = race.accesses.len() == 1;
-            let whole = is_half.then(|| races.iter_mut().find(|(whole, _)| identity.is_half_of(whole))).flatten();
+            let whole =
+                is_half.then(|| races.iter_mut().find(|(whole, _)| identity.is_half_of(whole))).flatten();
             match whole {
                 Some((_, whole)) => add_tests(whole, &race.tests),
                 None if *is_suppressed && self.0.contains_key(&(identity.clone(), false)) => {}

@@ -9,7 +9,9 @@ pub(crate) fn plain(name: &str) -> String {
             Some((_, Some(implementation))) => {
                 path = vec![qualified(split_outside_brackets(implementation, " for ").into_iter().rev())];
             }
-            Some((inner, None)) if path.is_empty() => path.push(qualified(split_outside_brackets(inner, " as "))),
+            Some((inner, None)) if path.is_empty() => {
+                path.push(qualified(split_outside_brackets(inner, " as ")))
+            }
             Some(_) => {}
             None if segment.starts_with('{') || segment.starts_with("_doctest_main_") => {}
             None => path.push(without_arguments(segment).to_owned()),
@@ -25,7 +27,8 @@ pub(crate) fn is_named(function: &str, entry: &str) -> bool {
         let (owner, rest) = rest.split_once(" as ")?;
         Some(format!("{owner}{}", rest.split_once('>')?.1))
     });
-    let ends_with_entry = |name: &String| name.strip_suffix(&entry).is_some_and(|rest| rest.is_empty() || rest.ends_with("::"));
+    let ends_with_entry =
+        |name: &String| name.strip_suffix(&entry).is_some_and(|rest| rest.is_empty() || rest.ends_with("::"));
     [function].iter().chain(&without_trait).any(ends_with_entry)
 }
 
@@ -80,7 +83,11 @@ mod tests {
     #[test]
     fn an_entry_names_whole_segments() {
         let function = "<a::Queue<T> as core::ops::Drop>::drop::{{closure}}";
-        assert!(["drop", "Queue::drop", "a::Queue<T>::drop", function].iter().all(|entry| is_named(function, entry)));
+        assert!(
+            ["drop", "Queue::drop", "a::Queue<T>::drop", function]
+                .iter()
+                .all(|entry| is_named(function, entry))
+        );
         assert!(!["rop", "Queue", "b::Queue::drop"].iter().any(|entry| is_named(function, entry)));
     }
 }

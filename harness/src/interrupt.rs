@@ -19,7 +19,9 @@ pub fn catch_signals() {
     for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
         // SAFETY: the handler only touches atomics and calls `kill`. Under `nohup`, SIGHUP stays ignored.
         unsafe {
-            if libc::signal(signal, on_signal as *const () as usize) == libc::SIG_IGN && signal == libc::SIGHUP {
+            if libc::signal(signal, on_signal as *const () as usize) == libc::SIG_IGN
+                && signal == libc::SIGHUP
+            {
                 libc::signal(signal, libc::SIG_IGN);
             }
         }

@@ -43,8 +43,10 @@ pub struct SnapshotNews {
 /// Every option's value and its source, in a workspace or outside of any.
 pub fn describe_config(harness: &Harness) -> Result<String> {
     let arguments = CargoArgs(harness.cargo_args.clone());
-    let has_manifest = std::env::current_dir()?.ancestors().any(|directory| directory.join("Cargo.toml").is_file());
-    let project = if has_manifest || !arguments.0.is_empty() { Project::locate(arguments)? } else { Project::absent() };
+    let has_manifest =
+        std::env::current_dir()?.ancestors().any(|directory| directory.join("Cargo.toml").is_file());
+    let project =
+        if has_manifest || !arguments.0.is_empty() { Project::locate(arguments)? } else { Project::absent() };
     Ok(project.config(harness.preset.as_deref(), &harness.assignments)?.describe())
 }
 
@@ -66,13 +68,19 @@ impl<'a> Invocation<'a> {
     }
 
     /// Moves recorded races to `suppressed`, also when changing the file fails.
-    pub fn check_snapshot(&mut self, outcome: &mut Outcome, bless: bool, prune: bool) -> Result<SnapshotNews> {
+    pub fn check_snapshot(
+        &mut self,
+        outcome: &mut Outcome,
+        bless: bool,
+        prune: bool,
+    ) -> Result<SnapshotNews> {
         let Some(snapshot) = &mut self.snapshot else { return Ok(SnapshotNews::default()) };
         snapshot.check(outcome);
         let recorded = if bless { snapshot.bless(outcome)? } else { 0 };
         let pruned = if prune { snapshot.prune(outcome)? } else { 0 };
         snapshot.check(outcome);
-        let path = snapshot.path().strip_prefix(&self.project.root).unwrap_or(snapshot.path()).display().to_string();
+        let path =
+            snapshot.path().strip_prefix(&self.project.root).unwrap_or(snapshot.path()).display().to_string();
         Ok(SnapshotNews { path, recorded, pruned, diff: snapshot.diff(outcome) })
     }
 
@@ -86,7 +94,9 @@ impl<'a> Invocation<'a> {
     fn write_sidecars(&self, built: &Built, helper: &Path) -> Result<()> {
         let filter = self.project.filter(&built.artifacts);
         let mut executables = built.artifacts.iter().filter_map(|artifact| artifact.executable.as_ref());
-        executables.try_for_each(|executable| standalone::write_sidecar(executable.as_ref(), &self.config, &filter, helper))
+        executables.try_for_each(|executable| {
+            standalone::write_sidecar(executable.as_ref(), &self.config, &filter, helper)
+        })
     }
 
     pub fn hunt(&self, mode: Mode, observer: Observer<'_>) -> Result<Outcome> {
@@ -135,14 +145,22 @@ impl<'a> Invocation<'a> {
             let ran = match &program.kind {
                 ProgramKind::Libtest => hunt.run_libtest(program),
                 ProgramKind::Whole(name) => hunt.run_whole(program, name),
-                ProgramKind::Rustdoc => tempfile::tempdir_in(&project.output).map_err(Into::into).and_then(|directory| {
-                    hunt.run_doctests(program, builder.doctests(program, directory.path())?)
-                }),
+                ProgramKind::Rustdoc => {
+                    tempfile::tempdir_in(&project.output).map_err(Into::into).and_then(|directory| {
+                        hunt.run_doctests(program, builder.doctests(program, directory.path())?)
+                    })
+                }
             };
             // The races found so far must not be lost with it.
             if let Some(error) = ran.err().filter(|_| !interrupt::is_requested()) {
                 let (binary, output) = (program.id.clone(), Some(format!("{error:#}")));
-                let failure = TestResult { name: "(starting)".into(), binary, status: Status::Failed, output, ..TestResult::default() };
+                let failure = TestResult {
+                    name: "(starting)".into(),
+                    binary,
+                    status: Status::Failed,
+                    output,
+                    ..TestResult::default()
+                };
                 lock(&hunt.outcome).tests.push(failure);
             }
             lock(&hunt.namer).forget_symbols();
@@ -156,7 +174,9 @@ impl<'a> Invocation<'a> {
         words.extend(self.harness.assignments.iter().map(|assignment| format!("--set={assignment}")));
         words.extend(self.harness.effort.stress.then(|| "--stress".into()));
         words.extend(self.harness.effort.runs.map(|runs| format!("--runs={runs}")));
-        words.extend(self.harness.effort.duration.map(|duration| format!("--duration={}ms", duration.as_millis())));
+        words.extend(
+            self.harness.effort.duration.map(|duration| format!("--duration={}ms", duration.as_millis())),
+        );
         words.push(format!("--seed={seed}"));
         words.extend(self.project.arguments.for_rerun());
         Rerun { words }

@@ -12,7 +12,10 @@
 
 use std::collections::HashSet;
 
-use iced_x86::{Decoder, DecoderOptions, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register, UsedMemory};
+use iced_x86::{
+    Decoder, DecoderOptions, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register,
+    UsedMemory,
+};
 use kcsan_runtime::wire::{Step, mode};
 
 use crate::run::events::RawRace;
@@ -23,8 +26,11 @@ const RED_ZONE: u64 = 128;
 
 /// Whether the race needs no window, or its window is fully accounted for.
 pub(crate) fn is_proven(raw: &RawRace, symbols: &mut Symbols) -> bool {
-    let mut function_of = |pc| symbols.locate(&raw.modules, pc).and_then(|(module, at)| Some(pc - at + module.function_start(at)?));
-    let hooked = raw.announcements.iter().filter_map(|announced| function_of(announced.pc.wrapping_sub(1))).collect();
+    let mut function_of = |pc| {
+        symbols.locate(&raw.modules, pc).and_then(|(module, at)| Some(pc - at + module.function_start(at)?))
+    };
+    let hooked =
+        raw.announcements.iter().filter_map(|announced| function_of(announced.pc.wrapping_sub(1))).collect();
     let mut judge = Judge { raw, symbols, hooked, highest_stack: 0, info: InstructionInfoFactory::new() };
     raw.steps.iter().all(|step| judge.accounts_for(step))
 }
@@ -41,9 +47,12 @@ struct Judge<'a> {
 impl Judge<'_> {
     fn accounts_for(&mut self, step: &Step) -> bool {
         let Some((module, at)) = self.symbols.locate(&self.raw.modules, step.pc) else { return false };
-        let is_hooked = module.function_start(at).is_some_and(|start| self.hooked.contains(&(step.pc - at + start)));
+        let is_hooked =
+            module.function_start(at).is_some_and(|start| self.hooked.contains(&(step.pc - at + start)));
         let code = if is_hooked { Code::Instrumented } else { module.code(at) };
-        let instruction = Decoder::with_ip(64, module.bytes_at(at).unwrap_or_default(), step.pc, DecoderOptions::NONE).decode();
+        let instruction =
+            Decoder::with_ip(64, module.bytes_at(at).unwrap_or_default(), step.pc, DecoderOptions::NONE)
+                .decode();
         if code == Code::Unknown || synchronises(&instruction) {
             return false;
         }
@@ -55,7 +64,8 @@ impl Judge<'_> {
             OpAccess::Write | OpAccess::CondWrite => releases,
             _ => true,
         };
-        let used: Vec<UsedMemory> = self.info.info(&instruction).used_memory().iter().filter(matters).copied().collect();
+        let used: Vec<UsedMemory> =
+            self.info.info(&instruction).used_memory().iter().filter(matters).copied().collect();
         used.iter().all(|memory| self.is_plain(step, &instruction, memory, code))
     }
 
@@ -68,17 +78,28 @@ impl Judge<'_> {
         };
         let Some(address) = memory.virtual_address(0, value) else { return false };
         let size = memory.memory_size().size().max(instruction.memory_size().size()) as u64;
-        let is_fresh_stack = (step.registers[RSP].saturating_sub(RED_ZONE)..self.highest_stack).contains(&address);
+        let is_fresh_stack =
+            (step.registers[RSP].saturating_sub(RED_ZONE)..self.highest_stack).contains(&address);
         let is_frame = matches!(memory.base(), Register::RSP | Register::RBP)
-            && (code == Code::Instrumented || (instruction.is_stack_instruction() && !has_memory_operand(instruction)));
+            && (code == Code::Instrumented
+                || (instruction.is_stack_instruction() && !has_memory_operand(instruction)));
         // The thread's control block, which holds its own address and the stack protector's value.
         let is_control_block = memory.segment() == Register::FS && address.wrapping_sub(thread_pointer) < 64;
-        let covers = |start: u64, length: u64| address.checked_sub(start).is_some_and(|offset| offset.saturating_add(size) <= length);
+        let covers = |start: u64, length: u64| {
+            address.checked_sub(start).is_some_and(|offset| offset.saturating_add(size) <= length)
+        };
         is_fresh_stack
             || is_frame
             || is_control_block
-            || self.raw.announcements.iter().any(|announced| announced.size != 0 && covers(announced.address, announced.size))
-            || self.symbols.locate(&self.raw.modules, address).is_some_and(|(module, at)| module.is_constant(at))
+            || self
+                .raw
+                .announcements
+                .iter()
+                .any(|announced| announced.size != 0 && covers(announced.address, announced.size))
+            || self
+                .symbols
+                .locate(&self.raw.modules, address)
+                .is_some_and(|(module, at)| module.is_constant(at))
     }
 }
 
@@ -91,7 +112,11 @@ fn synchronises(instruction: &Instruction) -> bool {
         || instruction.has_lock_prefix()
         || match instruction.mnemonic() {
             Mnemonic::Xchg => has_memory_operand(instruction),
-            Mnemonic::Mfence | Mnemonic::Sfence | Mnemonic::Lfence | Mnemonic::Cpuid | Mnemonic::Serialize => true,
+            Mnemonic::Mfence
+            | Mnemonic::Sfence
+            | Mnemonic::Lfence
+            | Mnemonic::Cpuid
+            | Mnemonic::Serialize => true,
             Mnemonic::Xbegin | Mnemonic::Xend | Mnemonic::Syscall => true,
             _ => false,
         }

@@ -32,7 +32,9 @@ mod symbols;
 
 pub use contest::Contest;
 pub use harness::Harness;
-pub use outcome::{Checked, Disturbance, FilterUse, Outcome, Status, Suspect, TestResult, UnseenRace, Verdict};
+pub use outcome::{
+    Checked, Disturbance, FilterUse, Outcome, Status, Suspect, TestResult, UnseenRace, Verdict,
+};
 pub use race::{Access, Blame, Frame, Race, RaceKind, Site, Suppression, ValueChange};
 
 /// For the command line of the same version. No part of the library's interface.

@@ -51,10 +51,14 @@ impl Metadata {
         let document = Document::parse(&text).with_context(|| format!("cannot read {}", path.display()))?;
         let manifest = Manifest { path, text: &text };
         let mut metadata = Self { directory: path.parent().unwrap_or(path).into(), ..Self::default() };
-        let Some(item) = [section, "metadata", "kcsan"].iter().try_fold(document.as_item(), |item, key| item.get(key)) else {
+        let Some(item) =
+            [section, "metadata", "kcsan"].iter().try_fold(document.as_item(), |item, key| item.get(key))
+        else {
             return Ok(metadata);
         };
-        let table = item.as_table_like().with_context(|| format!("{}: `kcsan` must be a table", manifest.origin(item.span())))?;
+        let table = item
+            .as_table_like()
+            .with_context(|| format!("{}: `kcsan` must be a table", manifest.origin(item.span())))?;
         for (key, item) in table.iter() {
             let origin = manifest.origin(table.key(key).and_then(toml_edit::Key::span));
             metadata.take(key, item, &origin).map_err(|error| anyhow!("{origin}: {error}"))?;
@@ -71,13 +75,16 @@ impl Metadata {
             "uninstrumented-paths" => {
                 for path in texts(key, item)? {
                     let found = self.directory.join(&path).canonicalize();
-                    self.uninstrumented_paths.push(found.map_err(|error| anyhow!("cannot opt out `{path}`: {error}"))?);
+                    self.uninstrumented_paths
+                        .push(found.map_err(|error| anyhow!("cannot opt out `{path}`: {error}"))?);
                 }
             }
             "blacklist" => self.rules.extend(rules(key, item, RuleKind::Blacklist, "function")?),
             "whitelist" => self.rules.extend(rules(key, item, RuleKind::Whitelist, "function")?),
             "suppress" => self.rules.extend(rules(key, item, RuleKind::Frame, "frame")?),
-            "suppressions-file" => self.rules.extend(read_suppressions(&self.directory.join(text(key, item.as_str())?))?),
+            "suppressions-file" => {
+                self.rules.extend(read_suppressions(&self.directory.join(text(key, item.as_str())?))?)
+            }
             _ if key.contains('_') && !KEYS.contains(&&*key.replace('_', "-")) => {
                 let value = match item.as_value() {
                     Some(Value::String(text)) => text.value().trim().to_owned(),
@@ -87,7 +94,11 @@ impl Metadata {
                 };
                 self.options.push((key.into(), placed(value)));
             }
-            _ => bail!("unknown key `{key}` (the keys are KCSAN_ options, {}){}", KEYS.join(", "), suggestion(key, KEYS)),
+            _ => bail!(
+                "unknown key `{key}` (the keys are KCSAN_ options, {}){}",
+                KEYS.join(", "),
+                suggestion(key, KEYS)
+            ),
         }
         Ok(())
     }
@@ -101,11 +112,19 @@ impl Manifest<'_> {
 }
 
 fn text(key: &str, value: Option<&str>) -> Result<String> {
-    value.map(str::trim).filter(|text| !text.is_empty()).map(str::to_owned).with_context(|| format!("`{key}` needs text that is not empty"))
+    value
+        .map(str::trim)
+        .filter(|text| !text.is_empty())
+        .map(str::to_owned)
+        .with_context(|| format!("`{key}` needs text that is not empty"))
 }
 
 fn texts(key: &str, item: &Item) -> Result<Vec<String>> {
-    item.as_array().with_context(|| format!("`{key}` takes a list"))?.iter().map(|value| text(key, value.as_str())).collect()
+    item.as_array()
+        .with_context(|| format!("`{key}` takes a list"))?
+        .iter()
+        .map(|value| text(key, value.as_str()))
+        .collect()
 }
 
 /// Each entry is a pattern, or a table of the pattern under `field` and a `reason`.
@@ -133,13 +152,16 @@ mod tests {
     fn read(table: &str) -> Result<Metadata, String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs_err::write(&file, format!("\u{feff}[package.metadata.kcsan]\r\n{table}")).unwrap();
-        Metadata::read(file.path(), "package").map_err(|error| error.to_string().replace(file.path().to_str().unwrap(), "m"))
+        Metadata::read(file.path(), "package")
+            .map_err(|error| error.to_string().replace(file.path().to_str().unwrap(), "m"))
     }
 
     #[test]
     fn entries_may_carry_a_reason() {
-        let metadata = read("KCSAN_VERBOSE = true\nblacklist = ['a', { function = 'b', reason = 'c' }]").unwrap();
-        let rules: Vec<_> = metadata.rules.iter().map(|rule| (&*rule.pattern, rule.reason.as_deref())).collect();
+        let metadata =
+            read("KCSAN_VERBOSE = true\nblacklist = ['a', { function = 'b', reason = 'c' }]").unwrap();
+        let rules: Vec<_> =
+            metadata.rules.iter().map(|rule| (&*rule.pattern, rule.reason.as_deref())).collect();
         assert_eq!(rules, [("a", None), ("b", Some("c"))]);
         assert!(metadata.options[0].1.origin.ends_with(":2"));
     }
@@ -148,6 +170,10 @@ mod tests {
     fn mistakes_are_refused_with_their_line() {
         assert!(read("\nblaklist = []").unwrap_err().ends_with("did you mean `blacklist`?"));
         assert_eq!(read("\nsuppress = 'a'").unwrap_err(), "m:3: `suppress` takes a list");
-        assert!(read("uninstrumented-paths = ['absent']").unwrap_err().starts_with("m:2: cannot opt out `absent`"));
+        assert!(
+            read("uninstrumented-paths = ['absent']")
+                .unwrap_err()
+                .starts_with("m:2: cannot opt out `absent`")
+        );
     }
 }

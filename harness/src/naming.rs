@@ -14,8 +14,17 @@ use crate::{Access, Blame, Frame, Race, RaceKind, ValueChange, judge};
 /// Of the std frames above the user's code, the innermost is kept, and this many of the outermost.
 const OUTER_STD_FRAMES: usize = 2;
 /// Parts of the names of std functions that only pass a call on.
-const PLUMBING: [&str; 9] =
-    ["ops::function::", "std::panic", "core::panic::", "backtrace", "std::thread::", "std::sys::", "std::rt::", "test::", "std::__invoke"];
+const PLUMBING: [&str; 9] = [
+    "ops::function::",
+    "std::panic",
+    "core::panic::",
+    "backtrace",
+    "std::thread::",
+    "std::sys::",
+    "std::rt::",
+    "test::",
+    "std::__invoke",
+];
 
 pub(crate) struct Namer {
     root: PathBuf,
@@ -55,10 +64,18 @@ impl Namer {
         let sides = || [watcher, partner].into_iter().filter(|side| side.size != 0);
         let variable = self.symbols.variable(&raw.modules, sides().map(|side| side.address).max()?);
         let mut race = Race {
-            kind: if sides().any(|side| side.kind.has(Kind::ASSERT)) { RaceKind::Assert } else { RaceKind::DataRace },
+            kind: if sides().any(|side| side.kind.has(Kind::ASSERT)) {
+                RaceKind::Assert
+            } else {
+                RaceKind::DataRace
+            },
             accesses: sides().map(|side| self.access(side, &raw.modules, variable.as_deref())).collect(),
             variable,
-            value_change: (old_value != new_value).then(|| ValueChange { old: *old_value, new: *new_value, mask: (*mask != 0).then_some(*mask) }),
+            value_change: (old_value != new_value).then(|| ValueChange {
+                old: *old_value,
+                new: *new_value,
+                mask: (*mask != 0).then_some(*mask),
+            }),
             blame: (blame.mode != 0).then(|| self.blame(blame, &raw.modules)).into_iter().collect(),
             ..Race::default()
         };
@@ -83,7 +100,8 @@ impl Namer {
 
     fn access(&mut self, side: &Side, modules: &Modules, variable: Option<&str>) -> Access {
         let mut frames = self.frames(modules, side.stack.addresses());
-        let mut spawned_at = if self.verbose { self.frames(modules, side.spawned_at.addresses()) } else { Vec::new() };
+        let mut spawned_at =
+            if self.verbose { self.frames(modules, side.spawned_at.addresses()) } else { Vec::new() };
         trim(&mut spawned_at);
         Access {
             kind: access_type(side.kind),
@@ -140,7 +158,9 @@ fn access_type(kind: Kind) -> String {
 /// The runtime, the annotations, and start-up code that has no source.
 fn is_ours(frame: &Frame) -> bool {
     let name = frame.function.trim_start_matches('<');
-    ["kcsan::", "kcsan_runtime::", "kcsan_harness::", "__kcsan_", "__tsan_", "__wrap_"].iter().any(|prefix| name.starts_with(prefix))
+    ["kcsan::", "kcsan_runtime::", "kcsan_harness::", "__kcsan_", "__tsan_", "__wrap_"]
+        .iter()
+        .any(|prefix| name.starts_with(prefix))
         || match &frame.file {
             Some(file) => file.ends_with("/kcsan.h"),
             None => ["main", "_start", "__rust_try"].contains(&name),
@@ -155,7 +175,11 @@ fn trim(frames: &mut Vec<Frame>) {
     };
     let is_kept = |(index, frame): &(usize, Frame)| match *index {
         index if index < first => index == 0 || index + OUTER_STD_FRAMES >= first,
-        index => index <= last && (is_own(frame) || (frame.is_std() && !PLUMBING.iter().any(|part| frame.function.contains(part)))),
+        index => {
+            index <= last
+                && (is_own(frame)
+                    || (frame.is_std() && !PLUMBING.iter().any(|part| frame.function.contains(part))))
+        }
     };
     *frames = frames.drain(..).enumerate().filter(is_kept).map(|(_, frame)| frame).collect();
 }

@@ -37,15 +37,21 @@ pub(crate) struct Project {
 
 impl Project {
     pub(crate) fn locate(arguments: CargoArgs) -> Result<Self> {
-        let workspace = MetadataCommand::new().no_deps().other_options(arguments.for_metadata()).exec().map_err(|error| match error {
-            cargo_metadata::Error::CargoMetadata { stderr } => anyhow!("{}", stderr.trim().trim_start_matches("error: ")),
-            other => anyhow!(other).context("cannot run cargo"),
-        })?;
+        let workspace =
+            MetadataCommand::new().no_deps().other_options(arguments.for_metadata()).exec().map_err(
+                |error| match error {
+                    cargo_metadata::Error::CargoMetadata { stderr } => {
+                        anyhow!("{}", stderr.trim().trim_start_matches("error: "))
+                    }
+                    other => anyhow!(other).context("cannot run cargo"),
+                },
+            )?;
         let root = fs_err::canonicalize(&workspace.workspace_root)?;
         let mut tables = vec![(Metadata::read(&root.join("Cargo.toml"), "workspace")?, true)];
         let named = arguments.packages();
         for package in workspace.packages.iter().filter(|package| package.metadata.get("kcsan").is_some()) {
-            let is_it = |spec: &str| WildMatch::new(spec.split('@').next().unwrap_or(spec)).matches(&package.name);
+            let is_it =
+                |spec: &str| WildMatch::new(spec.split('@').next().unwrap_or(spec)).matches(&package.name);
             let selected = match named.is_empty() {
                 _ if arguments.has("--workspace") => !arguments.values("--exclude").any(is_it),
                 true => workspace.workspace_default_members.contains(&package.id),
@@ -53,14 +59,23 @@ impl Project {
             };
             tables.push((Metadata::read(package.manifest_path.as_ref(), "package")?, selected));
         }
-        let target = arguments.values("--target-dir").last().map_or(Ok(workspace.target_directory.into()), std::path::absolute)?;
+        let target = arguments
+            .values("--target-dir")
+            .last()
+            .map_or(Ok(workspace.target_directory.into()), std::path::absolute)?;
         Ok(Self { arguments, root, output: target.join("kcsan"), members: workspace.packages, tables })
     }
 
     /// No workspace, for `config` outside of one.
     pub(crate) fn absent() -> Self {
         let (root, output) = Default::default();
-        Self { arguments: CargoArgs::default(), root, output, members: Vec::new(), tables: vec![(Metadata::default(), true)] }
+        Self {
+            arguments: CargoArgs::default(),
+            root,
+            output,
+            members: Vec::new(),
+            tables: vec![(Metadata::default(), true)],
+        }
     }
 
     fn selected(&self) -> impl Iterator<Item = &Metadata> {
@@ -70,9 +85,12 @@ impl Project {
     /// Later sources win: the preset, the manifests, `KCSAN_OPTIONS`, `assignments`.
     pub(crate) fn config(&self, preset: Option<&str>, assignments: &[String]) -> Result<Config> {
         self.ensure_packages_agree(preset.is_none())?;
-        let configured = self.selected().filter_map(|table| Some((table.preset.as_ref()?, &table.directory))).last();
+        let configured =
+            self.selected().filter_map(|table| Some((table.preset.as_ref()?, &table.directory))).last();
         let mut layers = match (preset, configured) {
-            (None, Some((Placed { value, origin }, directory))) => Layers::preset(value, directory).context(origin.clone())?,
+            (None, Some((Placed { value, origin }, directory))) => {
+                Layers::preset(value, directory).context(origin.clone())?
+            }
             _ => Layers::preset(preset.unwrap_or(DEFAULT_PRESET), Path::new(""))?,
         };
         for (name, Placed { value, origin }) in self.selected().flat_map(|table| &table.options) {
@@ -88,9 +106,20 @@ impl Project {
         let mut settings: Vec<(&str, &Placed)> = Vec::new();
         for table in self.selected().skip(1) {
             let preset = table.preset.iter().filter(|_| on_preset).map(|preset| ("preset", preset));
-            for (name, placed) in table.options.iter().map(|(name, placed)| (name.trim_start_matches("CONFIG_"), placed)).chain(preset) {
-                if let Some((_, other)) = settings.iter().find(|(known, other)| *known == name && other.value != placed.value) {
-                    bail!("{}: `{name}` differs from {}; test these packages one at a time", placed.origin, other.origin);
+            for (name, placed) in table
+                .options
+                .iter()
+                .map(|(name, placed)| (name.trim_start_matches("CONFIG_"), placed))
+                .chain(preset)
+            {
+                if let Some((_, other)) =
+                    settings.iter().find(|(known, other)| *known == name && other.value != placed.value)
+                {
+                    bail!(
+                        "{}: `{name}` differs from {}; test these packages one at a time",
+                        placed.origin,
+                        other.origin
+                    );
                 }
                 settings.push((name, placed));
             }
@@ -101,9 +130,12 @@ impl Project {
     /// Opt-outs come from every member, so that choosing other packages rebuilds nothing.
     pub(crate) fn uninstrumented_packages(&self) -> Vec<String> {
         let tables = || self.tables.iter().map(|(table, _)| table);
-        let by_default = ALLOCATORS.into_iter().filter(|name| self.members.iter().all(|member| member.name != *name));
+        let by_default =
+            ALLOCATORS.into_iter().filter(|name| self.members.iter().all(|member| member.name != *name));
         let mut names: BTreeSet<&str> = by_default.collect();
-        names.retain(|name| !tables().any(|table| table.instrumented_packages.iter().any(|kept| kept == name)));
+        names.retain(|name| {
+            !tables().any(|table| table.instrumented_packages.iter().any(|kept| kept == name))
+        });
         names.extend(tables().flat_map(|table| &table.uninstrumented_packages).map(String::as_str));
         names.into_iter().map(str::to_owned).collect()
     }
@@ -118,17 +150,25 @@ impl Project {
 
     pub(crate) fn filter(&self, artifacts: &[Artifact]) -> Filter {
         let (uninstrumented, paths) = (self.uninstrumented_packages(), self.uninstrumented_paths());
-        let packages: BTreeSet<_> = artifacts.iter().filter_map(|built| Some((built.manifest_path.parent()?, package_name(&built.package_id)))).collect();
+        let packages: BTreeSet<_> = artifacts
+            .iter()
+            .filter_map(|built| Some((built.manifest_path.parent()?, package_name(&built.package_id))))
+            .collect();
         let packages = packages.into_iter().map(|(directory, name)| Territory {
             path: directory.canonicalize().unwrap_or_else(|_| directory.into()),
             opted_out_as: uninstrumented.iter().find(|&opted_out| opted_out == name).cloned(),
         });
-        let mut territories: Vec<Territory> = packages.filter(|package| !paths.iter().any(|path| package.path.starts_with(path))).collect();
+        let mut territories: Vec<Territory> =
+            packages.filter(|package| !paths.iter().any(|path| package.path.starts_with(path))).collect();
         territories.extend(paths.into_iter().map(|path| {
             let name = path.strip_prefix(&self.root).unwrap_or(&path).display().to_string();
             Territory { path, opted_out_as: Some(name) }
         }));
-        Filter { root: self.root.clone(), rules: self.selected().flat_map(|table| table.rules.clone()).collect(), territories }
+        Filter {
+            root: self.root.clone(),
+            rules: self.selected().flat_map(|table| table.rules.clone()).collect(),
+            territories,
+        }
     }
 }
 

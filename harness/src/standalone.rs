@@ -28,7 +28,12 @@ fn sidecar_of(executable: &Path) -> PathBuf {
     path.into()
 }
 
-pub(crate) fn write_sidecar(executable: &Path, config: &Config, filter: &Filter, helper: &Path) -> Result<()> {
+pub(crate) fn write_sidecar(
+    executable: &Path,
+    config: &Config,
+    filter: &Filter,
+    helper: &Path,
+) -> Result<()> {
     let mut sidecar = Sidecar { magic: wire::MAGIC, settings: settings::of(config), ..Plain::zeroed() };
     let helper = helper.as_os_str().as_bytes();
     if helper.len() < sidecar.helper.len() {
@@ -61,7 +66,8 @@ pub fn serve(job: &str, descriptor: &Path, mut print: impl FnMut(&Race)) -> Resu
     }
     session.lock()?;
     let filter = filter.with_commands(&session.filter_commands());
-    let (mut namer, mut reader, header) = (Namer::new(filter.root.clone(), &config), Reader::default(), session.header());
+    let (mut namer, mut reader, header) =
+        (Namer::new(filter.root.clone(), &config), Reader::default(), session.header());
     let printed = header.printed_to.load(Relaxed);
     while let Some(event) = reader.next(session.log(), job != "finish") {
         if let Event::Race(raw) = event

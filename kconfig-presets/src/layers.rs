@@ -31,7 +31,10 @@ impl Layers {
         if !path.exists() {
             let names = PRESETS.map(|(name, _)| name);
             let hint = suggestion(name, names);
-            return Err(Error(format!("`{name}` is neither a file nor a preset ({}){hint}", names.join(", "))));
+            return Err(Error(format!(
+                "`{name}` is neither a file nor a preset ({}){hint}",
+                names.join(", ")
+            )));
         }
         Self::from_text(name, &syntax::read_text(&path)?, |line| format!("{}:{line}", path.display()))
     }
@@ -41,7 +44,9 @@ impl Layers {
         let mut layers = Self { preset: preset.into(), given: vec![None; OPTIONS.len()] };
         for (number, line) in (1..).zip(text.lines()) {
             match syntax::line(line).map_err(|message| Error::at(origin(number), message))? {
-                Some((name, value)) if !syntax::is_foreign(name) => layers.set(name, value, &origin(number))?,
+                Some((name, value)) if !syntax::is_foreign(name) => {
+                    layers.set(name, value, &origin(number))?
+                }
                 _ => {}
             }
         }
@@ -51,7 +56,8 @@ impl Layers {
     pub fn set(&mut self, name: &str, value: &str, origin: &str) -> Result<(), Error> {
         let key = syntax::key(name).map_err(|message| Error::at(origin, message))?;
         let value = key.definition().parse(value).map_err(|message| Error::at(origin, message))?;
-        self.given[key as usize] = Some(Given { setting: Setting { value, origin: origin.into() }, built_in: false });
+        self.given[key as usize] =
+            Some(Given { setting: Setting { value, origin: origin.into() }, built_in: false });
         Ok(())
     }
 
@@ -66,7 +72,8 @@ impl Layers {
         const VARIABLE: &str = "KCSAN_OPTIONS";
         let text = std::env::var_os(VARIABLE).unwrap_or_default();
         let text = text.to_string_lossy().split('=').map(str::trim).collect::<Vec<_>>().join("=");
-        let mut assignments = text.split(|c: char| c.is_whitespace() || c == ',' || c == ':').filter(|word| !word.is_empty());
+        let mut assignments =
+            text.split(|c: char| c.is_whitespace() || c == ',' || c == ':').filter(|word| !word.is_empty());
         assignments.try_for_each(|assignment| self.assign(assignment, VARIABLE))
     }
 
@@ -83,8 +90,10 @@ impl Layers {
             let unmet = option.needs.filter(|&(key, on)| config.flag(key) != on);
             let setting = match (given, unmet) {
                 (Some(Given { setting, built_in: false }), Some(needed)) if setting.value != 0 => {
-                    let (found, source) = (condition((needed.0, !needed.1)), &config.settings[needed.0 as usize].origin);
-                    let message = format!("{}=y needs {}, but {found} ({source})", option.name, condition(needed));
+                    let (found, source) =
+                        (condition((needed.0, !needed.1)), &config.settings[needed.0 as usize].origin);
+                    let message =
+                        format!("{}=y needs {}, but {found} ({source})", option.name, condition(needed));
                     return Err(Error::at(setting.origin, message));
                 }
                 (Some(Given { setting, .. }), _) if unmet.is_none() || setting.value == 0 => setting,
@@ -114,7 +123,9 @@ mod tests {
     use crate::Key;
 
     fn read(text: &str) -> Result<Config, String> {
-        Layers::from_text("a", text, |line| format!("a:{line}")).and_then(Layers::resolve).map_err(|error| error.to_string())
+        Layers::from_text("a", text, |line| format!("a:{line}"))
+            .and_then(Layers::resolve)
+            .map_err(|error| error.to_string())
     }
 
     fn values(config: &Config) -> Vec<u32> {
@@ -126,18 +137,30 @@ mod tests {
         let fragment = "CONFIG_HAVE_ARCH_KCSAN=y\nCONFIG_KCSAN=y\nCONFIG_KCSAN_KUNIT_TEST=m\nCONFIG_KASAN_VERBOSE=y\n\
             CONFIG_CMDLINE=\"a#b\"\n#\n# CONFIG_KCSAN_SELFTEST is not set\n CONFIG_KCSAN_SKIP_WATCH = 7 \r\n";
         let config = read(fragment).unwrap();
-        assert_eq!((config.flag(Key::Selftest), config.flag(Key::Verbose), config.number(Key::SkipWatch)), (false, false, 7));
+        assert_eq!(
+            (config.flag(Key::Selftest), config.flag(Key::Verbose), config.number(Key::SkipWatch)),
+            (false, false, 7)
+        );
     }
 
     #[test]
     fn mistakes_are_refused_with_their_line() {
         let cases = [
-            ("\nCONFIG_KCSAN_SKIP_WACH=1", "a:2: unknown option `CONFIG_KCSAN_SKIP_WACH`; did you mean `KCSAN_SKIP_WATCH`?"),
-            ("CONFIG_KSCAN_STRICT=y", "a:1: unknown option `CONFIG_KSCAN_STRICT`; did you mean `KCSAN_STRICT`?"),
+            (
+                "\nCONFIG_KCSAN_SKIP_WACH=1",
+                "a:2: unknown option `CONFIG_KCSAN_SKIP_WACH`; did you mean `KCSAN_SKIP_WATCH`?",
+            ),
+            (
+                "CONFIG_KSCAN_STRICT=y",
+                "a:1: unknown option `CONFIG_KSCAN_STRICT`; did you mean `KCSAN_STRICT`?",
+            ),
             ("KCSAN_NUM_WATCHPOINTS=0", "a:1: KCSAN_NUM_WATCHPOINTS takes a number from 1 to 1024, not `0`"),
             ("KCSAN_STRICT=m", "a:1: KCSAN_STRICT takes y or n, not `m`"),
             ("KCSAN_STRICT", "a:1: expected NAME=VALUE, found `KCSAN_STRICT`"),
-            ("KCSAN_IGNORE_ATOMICS=y\nKCSAN_STRICT=y", "a:1: KCSAN_IGNORE_ATOMICS=y needs KCSAN_STRICT=n, but KCSAN_STRICT=y (a:2)"),
+            (
+                "KCSAN_IGNORE_ATOMICS=y\nKCSAN_STRICT=y",
+                "a:1: KCSAN_IGNORE_ATOMICS=y needs KCSAN_STRICT=n, but KCSAN_STRICT=y (a:2)",
+            ),
         ];
         for (text, message) in cases {
             assert_eq!(read(text).unwrap_err(), message);
@@ -149,7 +172,10 @@ mod tests {
         let mut layers = Layers::preset("permissive", Path::new("")).unwrap();
         layers.assign("KCSAN_STRICT=y", "--set").unwrap();
         let config = layers.resolve().unwrap();
-        assert_eq!([Key::Permissive, Key::ValueChangeOnly, Key::WeakMemory].map(|key| config.flag(key)), [false, false, true]);
+        assert_eq!(
+            [Key::Permissive, Key::ValueChangeOnly, Key::WeakMemory].map(|key| config.flag(key)),
+            [false, false, true]
+        );
     }
 
     #[test]
@@ -159,16 +185,22 @@ mod tests {
             let mut text = String::new();
             for _ in 0..random.random_range(0..5) {
                 let value = ["y", "n", "0", "1", "1", "99999999999", "é"].choose(&mut random).unwrap();
-                let mut line: Vec<char> = format!("CONFIG_{}={value}", OPTIONS.choose(&mut random).unwrap().name).chars().collect();
+                let mut line: Vec<char> =
+                    format!("CONFIG_{}={value}", OPTIONS.choose(&mut random).unwrap().name).chars().collect();
                 if random.random_ratio(1, 8) {
-                    line.insert(random.random_range(0..line.len()), *['#', '=', ' ', '"', '\u{1f980}'].choose(&mut random).unwrap());
+                    line.insert(
+                        random.random_range(0..line.len()),
+                        *['#', '=', ' ', '"', '\u{1f980}'].choose(&mut random).unwrap(),
+                    );
                 }
                 text.extend(line.into_iter().chain(['\n']));
             }
             match read(&text) {
                 Ok(config) => {
                     accepted += 1;
-                    let met = |option: &crate::options::Definition| option.needs.is_none_or(|(key, on)| config.flag(key) == on);
+                    let met = |option: &crate::options::Definition| {
+                        option.needs.is_none_or(|(key, on)| config.flag(key) == on)
+                    };
                     assert!(OPTIONS.iter().all(|option| !config.flag(option.key) || met(option)), "{text}");
                     assert_eq!(values(&read(&config.describe()).unwrap()), values(&config));
                 }

@@ -7,7 +7,11 @@ pub(crate) enum Shape {
     Switch(bool),
     /// A switch that is on by default when another is in this state.
     Follows(Key, bool),
-    Number { default: u32, min: u32, max: u32 },
+    Number {
+        default: u32,
+        min: u32,
+        max: u32,
+    },
 }
 
 pub(crate) struct Definition {
@@ -110,9 +114,10 @@ impl Definition {
     pub(crate) fn parse(&self, text: &str) -> Result<u32, String> {
         let text = text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(text);
         let (value, expected) = match (self.shape, text.to_ascii_lowercase().as_str()) {
-            (Shape::Number { min, max, .. }, _) => {
-                (text.parse().ok().filter(|value| (min..=max).contains(value)), format!("a number from {min} to {max}"))
-            }
+            (Shape::Number { min, max, .. }, _) => (
+                text.parse().ok().filter(|value| (min..=max).contains(value)),
+                format!("a number from {min} to {max}"),
+            ),
             (_, "y" | "true" | "1") => return Ok(1),
             (_, "n" | "false" | "0") => return Ok(0),
             _ => (None, "y or n".into()),

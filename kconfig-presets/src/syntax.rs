@@ -16,13 +16,19 @@ pub fn read_text(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
     if read.map_err(|error| Error::at(path.display(), error))? as u64 > MAX_FILE_BYTES {
-        return Err(Error::at(path.display(), format!("larger than the limit of {} MiB", MAX_FILE_BYTES >> 20)));
+        return Err(Error::at(
+            path.display(),
+            format!("larger than the limit of {} MiB", MAX_FILE_BYTES >> 20),
+        ));
     }
     if bytes.contains(&0) {
         return Err(Error::at(path.display(), "not UTF-8 text"));
     }
     // A comment may be in any encoding.
-    Ok(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(String::from_utf8_lossy(&bytes)
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }
 
 pub(crate) fn excerpt(text: &str) -> String {
@@ -34,7 +40,9 @@ pub(crate) fn line(text: &str) -> Result<Option<(&str, &str)>, String> {
     let text = text.trim();
     if let Some(comment) = text.strip_prefix('#') {
         return Ok(match comment.split_whitespace().collect::<Vec<_>>()[..] {
-            [name, "is", "not", "set", ..] if name.starts_with("CONFIG_") || name.starts_with("KCSAN_") => Some((name, "n")),
+            [name, "is", "not", "set", ..] if name.starts_with("CONFIG_") || name.starts_with("KCSAN_") => {
+                Some((name, "n"))
+            }
             _ => None,
         });
     }
@@ -43,16 +51,21 @@ pub(crate) fn line(text: &str) -> Result<Option<(&str, &str)>, String> {
 
 pub(crate) fn assignment(text: &str) -> Result<(&str, &str), String> {
     let parts = text.split_once('=').map(|(name, value)| (name.trim(), value.trim()));
-    parts.filter(|(name, _)| !name.is_empty()).ok_or_else(|| format!("expected NAME=VALUE, found `{}`", excerpt(text)))
+    parts
+        .filter(|(name, _)| !name.is_empty())
+        .ok_or_else(|| format!("expected NAME=VALUE, found `{}`", excerpt(text)))
 }
 
 /// Whether it belongs to the rest of a kernel's configuration, and is no slip for one of ours.
 pub(crate) fn is_foreign(name: &str) -> bool {
     let Some(name) = name.strip_prefix("CONFIG_") else { return false };
     let is_slip = || {
-        let near = |known: &str| known.len().abs_diff(name.len()) <= 1 && strsim::damerau_levenshtein(name, known) <= 1;
+        let near = |known: &str| {
+            known.len().abs_diff(name.len()) <= 1 && strsim::damerau_levenshtein(name, known) <= 1
+        };
         // The kernel's other sanitizers are one letter away.
-        !["KASAN_", "KMSAN_"].iter().any(|other| name.starts_with(other)) && OPTIONS.iter().any(|option| near(option.name))
+        !["KASAN_", "KMSAN_"].iter().any(|other| name.starts_with(other))
+            && OPTIONS.iter().any(|option| near(option.name))
     };
     KERNEL_ONLY.contains(&name) || !(name.to_ascii_uppercase().starts_with("KCSAN") || is_slip())
 }
@@ -62,8 +75,14 @@ pub(crate) fn key(given: &str) -> Result<Key, String> {
     let name = upper.strip_prefix("CONFIG_").unwrap_or(&upper);
     OPTIONS.iter().find(|option| option.name == name).map(|option| option.key).ok_or_else(|| {
         let names = || OPTIONS.iter().map(|option| option.name);
-        let hints = [suggestion(&format!("KCSAN_{}", name.trim_start_matches("KCSAN_")), names()), suggestion(name, names())];
-        let hint = hints.iter().find(|hint| !hint.is_empty()).map_or("; `cargo kcsan config` lists them all", String::as_str);
+        let hints = [
+            suggestion(&format!("KCSAN_{}", name.trim_start_matches("KCSAN_")), names()),
+            suggestion(name, names()),
+        ];
+        let hint = hints
+            .iter()
+            .find(|hint| !hint.is_empty())
+            .map_or("; `cargo kcsan config` lists them all", String::as_str);
         format!("unknown option `{}`{hint}", excerpt(given))
     })
 }

@@ -13,7 +13,8 @@ use kcsan_harness::Harness;
 use crate::ci::CiArgs;
 use crate::output::OutputArgs;
 
-const EXIT_CODES: &str = "Exit codes: 0 nothing to report, 66 a race, 101 a failed build or test, 2 wrong usage, 130 interrupted.";
+const EXIT_CODES: &str =
+    "Exit codes: 0 nothing to report, 66 a race, 101 a failed build or test, 2 wrong usage, 130 interrupted.";
 
 /// Finds data races in Rust and in the C that it links. With no command, runs the tests.
 #[derive(Debug, Parser)]
@@ -157,7 +158,8 @@ pub struct RunArgs {
 /// A bare number is seconds.
 fn duration(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let parsed = seconds.map_or_else(|| humantime::parse_duration(text).map_err(|error| error.to_string()), Ok)?;
+    let parsed =
+        seconds.map_or_else(|| humantime::parse_duration(text).map_err(|error| error.to_string()), Ok)?;
     if parsed.is_zero() { Err("it must be longer than zero".into()) } else { Ok(parsed) }
 }
 
@@ -168,7 +170,8 @@ fn with<T>(harness: Harness, value: Option<T>, method: fn(Harness, T) -> Harness
 
 impl ConfigArgs {
     pub fn harness(&self) -> Harness {
-        let harness = with(Harness::new().cargo_args(self.manifest.words()), self.preset.as_ref(), Harness::preset);
+        let harness =
+            with(Harness::new().cargo_args(self.manifest.words()), self.preset.as_ref(), Harness::preset);
         self.set.iter().fold(harness, Harness::set)
     }
 }
@@ -196,7 +199,11 @@ impl HuntArgs {
 
 impl TestArgs {
     pub fn harness(&self) -> Harness {
-        let harness = self.hunt.harness(&self.common).cargo_args(self.selection.words()).cargo_args(self.testing.words());
+        let harness = self
+            .hunt
+            .harness(&self.common)
+            .cargo_args(self.selection.words())
+            .cargo_args(self.testing.words());
         with(harness.args(&self.args), self.filter.as_ref(), Harness::filter)
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use kcsan_harness::{Outcome, Verdict};
 
 use super::matrix::Matrix;
-use crate::output::{OutputArgs, inert, problems, report};
+use crate::output::{OutputArgs, inert, problems};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct MergeArgs {
@@ -89,7 +89,7 @@ fn ensure_every_job_reported(matrix: &str, files: &[PathBuf]) -> Result<()> {
 }
 
 fn describe(outcome: &Outcome) -> String {
-    let races = outcome.races.iter().map(|race| format!("{}\n\n", report(race)));
+    let races = outcome.races.iter().map(|race| format!("{race}\n\n"));
     let others =
         problems(outcome).into_iter().map(|problem| format!("{}\n{}\n\n", problem.title, problem.detail));
     format!(

@@ -2,7 +2,7 @@
 
 use kcsan_harness::{Outcome, Race};
 
-use super::finding::{clipped, problems, report};
+use super::finding::{clipped, problems};
 use super::inert;
 use super::repository::{Repository, SourceLine};
 
@@ -36,7 +36,7 @@ fn race_errors(race: &Race, repository: &Repository) -> Vec<String> {
     let mut lines: Vec<SourceLine> =
         race.accesses.iter().filter_map(|access| repository.locate(access)).collect();
     lines.dedup();
-    let (title, message) = (race.title(), report(race));
+    let (title, message) = (race.title(), race.to_string());
     if lines.is_empty() {
         return vec![error(None, &title, &message)];
     }

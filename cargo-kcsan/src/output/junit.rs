@@ -7,7 +7,7 @@ use anyhow::Result;
 use kcsan_harness::{Outcome, Race, Status, TestResult};
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
-use super::finding::{report, run_problems, test_problem};
+use super::finding::{run_problems, test_problem};
 use super::inert::printable;
 
 /// Also the suite of failures that belong to no test.
@@ -38,7 +38,7 @@ pub(super) fn render(outcome: &Outcome) -> Result<String> {
 fn test_case(test: &TestResult, races: &[&Race]) -> TestCase {
     let status = match (races.first(), test_problem(test)) {
         (Some(first), _) => {
-            let reports: Vec<String> = races.iter().map(|race| report(race)).collect();
+            let reports: Vec<String> = races.iter().map(ToString::to_string).collect();
             failure("race", &first.title(), &reports.join("\n\n"))
         }
         (None, Some(problem)) => failure("test", &problem.title, &problem.detail),
@@ -57,7 +57,7 @@ fn test_case(test: &TestResult, races: &[&Race]) -> TestCase {
 fn failures_without_a_test(outcome: &Outcome) -> Vec<TestCase> {
     let listed: HashSet<&String> = outcome.tests.iter().map(|test| &test.name).collect();
     let races = outcome.races.iter().filter(|race| !race.tests.iter().any(|test| listed.contains(test)));
-    let races = races.map(|race| ("race", race.title(), report(race)));
+    let races = races.map(|race| ("race", race.title(), race.to_string()));
     let others = run_problems(outcome).into_iter().map(|problem| ("run", problem.title, problem.detail));
     races
         .chain(others)

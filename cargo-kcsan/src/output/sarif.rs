@@ -4,7 +4,7 @@ use kcsan_harness::{Access, Frame, Outcome, Race, RaceKind};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
-use super::finding::{problems, report};
+use super::finding::problems;
 use super::inert::printable;
 use super::repository::{Repository, SourceLine};
 
@@ -64,7 +64,7 @@ fn result(race: &Race, repository: &Repository) -> Value {
     json!({
         "ruleId": if race.kind == RaceKind::Assert { "assert" } else { "data-race" },
         "level": "error",
-        "message": message(&report(race)),
+        "message": message(&race.to_string()),
         "locations": [{ "physicalLocation": physical(&first) }],
         "relatedLocations": related.collect::<Value>(),
         "stacks": stacks(&race.accesses, repository),

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::Result;
 use kcsan_harness::{Outcome, Verdict};
 
-use super::finding::{clipped, problems, report};
+use super::finding::{clipped, problems};
 use super::inert::printable;
 
 /// GitHub drops a step's whole summary if it is larger.
@@ -28,7 +28,7 @@ fn render(outcome: &Outcome, room: usize) -> String {
     if text.len() + FOOTER_BYTES > room {
         return String::new();
     }
-    let races = outcome.races.iter().map(|race| section(&race.title(), &report(race)));
+    let races = outcome.races.iter().map(|race| section(&race.title(), &race.to_string()));
     let others = problems(outcome).into_iter().map(|problem| section(&problem.title, &problem.detail));
     let mut left_out = 0;
     for section in races.chain(others) {

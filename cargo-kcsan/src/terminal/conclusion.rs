@@ -17,10 +17,15 @@ pub(super) fn troubles(outcome: &Outcome) -> String {
     let disturbed = outcome.tests.iter().filter_map(|test| {
         let trouble = test.under_delays.as_ref()?;
         let (name, verb) = (&test.name, verb(trouble.status));
-        let text = format!("test {name} passes undisturbed, but {verb} under the detector's delays (--seed {})\n{}", trouble.seed, trouble.output);
+        let text = format!(
+            "test {name} passes undisturbed, but {verb} under the detector's delays (--seed {})\n{}",
+            trouble.seed, trouble.output
+        );
         Some(line(WARNING, "warning", &text))
     });
-    let failed = problems(outcome).into_iter().map(|problem| line(BAD, "error", &format!("{}\n{}", problem.title, problem.detail)));
+    let failed = problems(outcome)
+        .into_iter()
+        .map(|problem| line(BAD, "error", &format!("{}\n{}", problem.title, problem.detail)));
     disturbed.chain(failed).map(|text| format!("\n{text}")).collect()
 }
 
@@ -35,13 +40,21 @@ pub(super) fn suspects(outcome: &Outcome) -> String {
 pub(super) fn snapshot(outcome: &Outcome, news: &SnapshotNews) -> String {
     let mut notes = Vec::new();
     let changes = [(news.recorded, "recorded in"), (news.pruned, "pruned from")];
-    notes.extend(changes.iter().filter(|change| change.0 > 0).map(|(races, how)| format!("{} {how} {}", count(*races, "race"), news.path)));
+    notes.extend(
+        changes
+            .iter()
+            .filter(|change| change.0 > 0)
+            .map(|(races, how)| format!("{} {how} {}", count(*races, "race"), news.path)),
+    );
     let unseen = outcome.unseen.iter().filter(|race| !race.required);
     notes.extend(unseen.map(|race| format!("a recorded race did not show this time: {}", race.title)));
     let mut text: String = notes.iter().map(|note| line(Style::new().bold(), "note", note)).collect();
     if let Some(diff) = &news.diff {
         text += &line(BAD, "new races", "`--bless` would record these");
-        text.extend(diff.lines().map(|line| paint(if line.starts_with('+') { GOOD } else { Style::new() }, line) + "\n"));
+        text.extend(
+            diff.lines()
+                .map(|line| paint(if line.starts_with('+') { GOOD } else { Style::new() }, line) + "\n"),
+        );
     }
     if text.is_empty() { text } else { format!("\n{text}") }
 }
@@ -49,21 +62,43 @@ pub(super) fn snapshot(outcome: &Outcome, news: &SnapshotNews) -> String {
 pub(super) fn summary(outcome: &Outcome, suspects_are_listed: bool) -> String {
     let checked = &outcome.checked;
     let ran = outcome.tests.iter().filter(|test| test.status != Status::Ignored).count();
-    let effort = format!("{} in {}, with {}", count(ran, "test"), count(checked.runs, "run"), count(checked.watchpoints, "watchpoint"));
+    let effort = format!(
+        "{} in {}, with {}",
+        count(ran, "test"),
+        count(checked.runs, "run"),
+        count(checked.watchpoints, "watchpoint")
+    );
     let mut rows = vec![("checked", format!("{effort} (preset {}, seed {})", outcome.preset, outcome.seed))];
-    rows.extend((!checked.not_instrumented.is_empty()).then(|| ("not instrumented", checked.not_instrumented.join(", "))));
-    rows.extend((checked.dropped > 0).then(|| ("lost to full tables", format!("{} watchpoints or reports", checked.dropped))));
+    rows.extend(
+        (!checked.not_instrumented.is_empty())
+            .then(|| ("not instrumented", checked.not_instrumented.join(", "))),
+    );
+    rows.extend(
+        (checked.dropped > 0)
+            .then(|| ("lost to full tables", format!("{} watchpoints or reports", checked.dropped))),
+    );
     let hint = if suspects_are_listed { "" } else { " (--suspects lists them)" };
-    rows.extend((!outcome.suspects.is_empty()).then(|| ("unproven", format!("{}{hint}", count(outcome.suspects.len(), "suspect")))));
+    rows.extend(
+        (!outcome.suspects.is_empty())
+            .then(|| ("unproven", format!("{}{hint}", count(outcome.suspects.len(), "suspect")))),
+    );
     let mut by_rule: BTreeMap<(&String, &Option<String>), usize> = BTreeMap::new();
-    for Suppression { rule, reason, .. } in outcome.suppressed.iter().filter_map(|race| race.suppressed_by.as_ref()) {
+    for Suppression { rule, reason, .. } in
+        outcome.suppressed.iter().filter_map(|race| race.suppressed_by.as_ref())
+    {
         *by_rule.entry((rule, reason)).or_default() += 1;
     }
     for ((rule, reason), races) in by_rule {
         let reason = reason.as_ref().map_or(String::new(), |reason| format!(" ({reason})"));
         rows.push(("suppressed", format!("{} by {rule}{reason}", count(races, "race"))));
     }
-    rows.extend(outcome.filters.iter().filter(|filter| filter.hits == 0).map(|filter| ("matched nothing", filter.rule.clone())));
+    rows.extend(
+        outcome
+            .filters
+            .iter()
+            .filter(|filter| filter.hits == 0)
+            .map(|filter| ("matched nothing", filter.rule.clone())),
+    );
     let rows: String = rows.iter().map(|(label, text)| line(Style::new(), label, text)).collect();
     format!("\n{rows}{}", verdict(outcome))
 }
@@ -82,5 +117,9 @@ fn verdict(outcome: &Outcome) -> String {
         (races, _) => count(races, "race"),
     };
     let ending = if outcome.interrupted { "; interrupted" } else { "" };
-    line(if outcome.verdict() == Verdict::Clean { GOOD } else { BAD }, "result", &format!("{races}; {tests}{ending}"))
+    line(
+        if outcome.verdict() == Verdict::Clean { GOOD } else { BAD },
+        "result",
+        &format!("{races}; {tests}{ending}"),
+    )
 }

@@ -68,7 +68,9 @@ impl Terminal {
         };
         let bar = if args.quiet || is_live { ProgressBar::hidden() } else { ProgressBar::new(0) };
         let template = "{prefix:>12.cyan.bold} [{bar:25}] {pos}/{len} {elapsed} {wide_msg}";
-        bar.set_style(ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> "));
+        bar.set_style(
+            ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> "),
+        );
         // Standard output belongs to the program.
         let stream = if is_live { Stream::Stderr } else { args.output.text_stream() };
         Self { stream, color, quiet: args.quiet, is_live, printed: Mutex::default(), bar }
@@ -77,10 +79,18 @@ impl Terminal {
     /// A closed pipe must not cost the exit code or the files.
     fn print(&self, text: &str) {
         let write = || match self.stream {
-            Stream::Stdout => AutoStream::new(std::io::stdout().lock(), self.color).write_all(text.as_bytes()),
-            Stream::Stderr => AutoStream::new(std::io::stderr().lock(), self.color).write_all(text.as_bytes()),
+            Stream::Stdout => {
+                AutoStream::new(std::io::stdout().lock(), self.color).write_all(text.as_bytes())
+            }
+            Stream::Stderr => {
+                AutoStream::new(std::io::stderr().lock(), self.color).write_all(text.as_bytes())
+            }
         };
-        _ = if self.bar.length() == Some(0) || self.bar.is_finished() { write() } else { self.bar.suspend(write) };
+        _ = if self.bar.length() == Some(0) || self.bar.is_finished() {
+            write()
+        } else {
+            self.bar.suspend(write)
+        };
     }
 
     fn print_once(&self, race: &Race) {
@@ -95,7 +105,11 @@ impl Terminal {
             // Half a race may yet be completed.
             Progress::Race(race) if self.is_live && race.accesses.len() == 2 => self.print_once(race),
             Progress::TroubleTogether { id, trouble } => {
-                let text = format!("the tests of {id} pass alone, but {} together under the detector (--seed {})", verb(trouble.status), trouble.seed);
+                let text = format!(
+                    "the tests of {id} pass alone, but {} together under the detector (--seed {})",
+                    verb(trouble.status),
+                    trouble.seed
+                );
                 self.print(&format!("{}: {}\n", paint(WARNING, "warning"), inert(&text)));
             }
             _ if self.quiet || self.is_live => {}
@@ -113,7 +127,8 @@ impl Terminal {
                     Status::Ignored => paint(WARNING, "ignored"),
                     status => paint(BAD, &verb(status).to_uppercase()),
                 };
-                let runs = if test.runs == 0 { String::new() } else { format!(" ({})", count(test.runs, "run")) };
+                let runs =
+                    if test.runs == 0 { String::new() } else { format!(" ({})", count(test.runs, "run")) };
                 self.print(&format!("test {} ... {status}{runs}\n", inert(&test.name)));
                 self.bar.inc(1);
             }

@@ -17,22 +17,36 @@ impl CargoArgs {
     }
 
     pub(crate) fn packages(&self) -> Vec<String> {
-        let mut packages: Vec<String> = self.values("--package").chain(self.values("-p")).map(str::to_owned).collect();
+        let mut packages: Vec<String> =
+            self.values("--package").chain(self.values("-p")).map(str::to_owned).collect();
         packages.sort_unstable();
         packages
     }
 
     /// Those that `cargo metadata` takes too.
     pub(crate) fn for_metadata(&self) -> Vec<String> {
-        let switches = ["--locked", "--offline", "--frozen"].into_iter().filter(|flag| self.has(flag)).map(str::to_owned);
+        let switches = ["--locked", "--offline", "--frozen"]
+            .into_iter()
+            .filter(|flag| self.has(flag))
+            .map(str::to_owned);
         let valued = |flag| self.values(flag).map(move |value| format!("{flag}={value}"));
         switches.chain(["--manifest-path", "--config"].into_iter().flat_map(valued)).collect()
     }
 
     /// Those that decide how things are built, and not which.
     pub(crate) fn for_rerun(&self) -> Vec<String> {
-        const SELECTORS: [&str; 8] = ["--package", "-p", "--exclude", "--bin", "--example", "--test", "--bench", "--message-format"];
-        const GROUPS: [&str; 8] = ["--workspace", "--lib", "--bins", "--examples", "--tests", "--benches", "--all-targets", "--doc"];
+        const SELECTORS: [&str; 8] =
+            ["--package", "-p", "--exclude", "--bin", "--example", "--test", "--bench", "--message-format"];
+        const GROUPS: [&str; 8] = [
+            "--workspace",
+            "--lib",
+            "--bins",
+            "--examples",
+            "--tests",
+            "--benches",
+            "--all-targets",
+            "--doc",
+        ];
         self.without(&SELECTORS).into_iter().filter(|argument| !GROUPS.contains(&argument.as_str())).collect()
     }
 

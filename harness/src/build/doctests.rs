@@ -15,7 +15,10 @@ use crate::{Status, interrupt};
 const UNMERGED_SINCE_MINOR: u64 = 94;
 
 pub(crate) enum Doctest {
-    Runnable { launch: Launch, should_panic: bool },
+    Runnable {
+        launch: Launch,
+        should_panic: bool,
+    },
     /// Ignored, or judged by compiling alone. With rustdoc's output if it failed.
     Settled(Status, Option<String>),
 }
@@ -25,15 +28,25 @@ impl Builder<'_> {
     pub(crate) fn doctests(&self, rustdoc: &Program, directory: &Path) -> Result<Vec<(String, Doctest)>> {
         let records = tempfile::tempdir_in(directory)?;
         let mut command = Command::new(&rustdoc.launch.executable);
-        command.args(without_output_options(&rustdoc.launch.arguments)).current_dir(&rustdoc.launch.directory);
+        command
+            .args(without_output_options(&rustdoc.launch.arguments))
+            .current_dir(&rustdoc.launch.directory);
         command.args(["-Zunstable-options", "--test-args=--format=pretty", "--test-args=--color=never"]);
-        command.arg("--persist-doctests").arg(directory).arg("--test-builder-wrapper").arg(self.tools.path(role::DOCTEST_RUSTC));
+        command
+            .arg("--persist-doctests")
+            .arg(directory)
+            .arg("--test-builder-wrapper")
+            .arg(self.tools.path(role::DOCTEST_RUSTC));
         if self.toolchain.version.minor >= UNMERGED_SINCE_MINOR {
             command.arg("--merge-doctests=no");
         }
-        command.env_clear().envs(&rustdoc.launch.variables).envs(self.variables.iter().map(|(name, value)| (name, value)));
+        command
+            .env_clear()
+            .envs(&rustdoc.launch.variables)
+            .envs(self.variables.iter().map(|(name, value)| (name, value)));
         command.env("RUSTC_BOOTSTRAP", "1").env(protocol::RECORD_VARIABLE, records.path());
-        let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run rustdoc")?;
+        let child =
+            command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run rustdoc")?;
         let _forwarded = interrupt::forward_to(child.id());
         let output = child.wait_with_output()?;
         let text = String::from_utf8_lossy(&output.stdout);
@@ -41,7 +54,8 @@ impl Builder<'_> {
         if results.is_empty() && !output.status.success() {
             bail!("rustdoc failed on {}:\n{text}", rustdoc.id);
         }
-        let mut launches: Vec<Launch> = self.read_records(records.path())?.into_iter().map(|(launch, _)| launch).collect();
+        let mut launches: Vec<Launch> =
+            self.read_records(records.path())?.into_iter().map(|(launch, _)| launch).collect();
         for launch in &mut launches {
             launch.variables = rustdoc.launch.variables.clone();
         }
@@ -49,8 +63,13 @@ impl Builder<'_> {
         for (name, status) in results {
             let doctest = match launches.iter().position(|launch| is_built_from(launch, &name)) {
                 // The shim "ran" it with success, so a failure means that it should have panicked.
-                Some(index) => Doctest::Runnable { launch: launches.swap_remove(index), should_panic: status == Status::Failed },
-                None => Doctest::Settled(status, status.is_failure().then(|| libtest::output_of(&text, &name))),
+                Some(index) => Doctest::Runnable {
+                    launch: launches.swap_remove(index),
+                    should_panic: status == Status::Failed,
+                },
+                None => {
+                    Doctest::Settled(status, status.is_failure().then(|| libtest::output_of(&text, &name)))
+                }
             };
             doctests.push((name, doctest));
         }
@@ -61,7 +80,9 @@ impl Builder<'_> {
 
 /// We read rustdoc's output, so it must have its usual form.
 fn without_output_options(arguments: &[OsString]) -> Vec<&OsString> {
-    let is_quiet = |argument: Option<&OsString>| argument.is_some_and(|argument| argument == "--quiet" || argument == "-q");
+    let is_quiet = |argument: Option<&OsString>| {
+        argument.is_some_and(|argument| argument == "--quiet" || argument == "-q")
+    };
     let goes = |index: usize| {
         (arguments[index] == "--test-args" && is_quiet(arguments.get(index + 1)))
             || (index > 0 && arguments[index - 1] == "--test-args" && is_quiet(arguments.get(index)))
@@ -71,7 +92,8 @@ fn without_output_options(arguments: &[OsString]) -> Vec<&OsString> {
 
 /// `src/lib.rs - parse (line 7)` is kept in `src_lib_rs_7_0`.
 fn is_built_from(launch: &Launch, name: &str) -> bool {
-    let file = name.split(" - ").next().unwrap_or_default().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+    let file =
+        name.split(" - ").next().unwrap_or_default().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
     let line = name.rsplit("(line ").next().unwrap_or_default().trim_end_matches(')');
     let folder = launch.executable.parent().and_then(Path::file_name).unwrap_or_default();
     folder.to_string_lossy().starts_with(&format!("{file}_{line}_"))

@@ -22,7 +22,8 @@ const HOOKS: [(&str, &str); 3] = [
 
 /// Writes the object, and returns the symbols that the linker must wrap.
 pub(super) fn assemble(toolchain: &Toolchain, object: &Path) -> Result<Vec<String>> {
-    let found = toolchain.std_archive()?.map(|archive| hooked_symbols(&archive)).transpose()?.unwrap_or_default();
+    let found =
+        toolchain.std_archive()?.map(|archive| hooked_symbols(&archive)).transpose()?.unwrap_or_default();
     let mut assembly = String::new();
     for (symbol, hook) in &found {
         // Weak, since link-time optimisation may leave neither the function nor a call to it.
@@ -47,7 +48,12 @@ fn hooked_symbols(archive: &Path) -> Result<BTreeSet<(String, &'static str)>> {
         let Ok(file) = object::File::parse(member?.data(&*bytes)?) else { continue };
         for name in file.symbols().filter(ObjectSymbol::is_global).filter_map(|symbol| symbol.name().ok()) {
             let plain = format!("{:#}", rustc_demangle::demangle(name));
-            found.extend(HOOKS.iter().find(|(ending, _)| plain.ends_with(ending)).map(|&(_, hook)| (name.to_owned(), hook)));
+            found.extend(
+                HOOKS
+                    .iter()
+                    .find(|(ending, _)| plain.ends_with(ending))
+                    .map(|&(_, hook)| (name.to_owned(), hook)),
+            );
         }
     }
     Ok(found)

@@ -69,7 +69,8 @@ impl<'a> Builder<'a> {
         let user = UserConfig::load(&project.arguments)?;
         let toolchain = Toolchain::probe(user.rustc.clone())?;
         let packages = project.uninstrumented_packages();
-        let tools = Tools::prepare(&project.output, &toolchain, &user, (&packages, &project.uninstrumented_paths()))?;
+        let tools =
+            Tools::prepare(&project.output, &toolchain, &user, (&packages, &project.uninstrumented_paths()))?;
         let mut variables = tools.variables()?;
         variables.push(("CARGO_BUILD_BUILD_DIR".into(), project.output.clone().into()));
         variables.extend(packages.iter().map(|name| (protocol::opt_out_variable(name), "1".into())));
@@ -77,10 +78,16 @@ impl<'a> Builder<'a> {
     }
 
     /// Runs `cargo test`, `cargo run` or `cargo build`. Returns `None` if that fails.
-    pub(crate) fn cargo(&self, subcommand: &str, filter: Option<&str>, trailing: &[OsString]) -> Result<Option<Built>> {
+    pub(crate) fn cargo(
+        &self,
+        subcommand: &str,
+        filter: Option<&str>,
+        trailing: &[OsString],
+    ) -> Result<Option<Built>> {
         let records = tempfile::tempdir_in(&self.project.output)?;
         let arguments = &self.project.arguments;
-        let formats: Vec<&str> = arguments.values("--message-format").flat_map(|list| list.split(',')).collect();
+        let formats: Vec<&str> =
+            arguments.values("--message-format").flat_map(|list| list.split(',')).collect();
         let wants_json = formats.iter().any(|format| format.starts_with("json"));
         let format = match formats[..] {
             _ if wants_json => formats.join(","),
@@ -89,24 +96,33 @@ impl<'a> Builder<'a> {
         };
         let mut cargo = Command::new(toolchain::cargo());
         cargo.arg(subcommand).args(arguments.without(&["--target", "--target-dir", "--message-format"]));
-        cargo.args(["--target", TARGET, "--message-format", &format, "--target-dir"]).arg(&self.project.output);
+        cargo
+            .args(["--target", TARGET, "--message-format", &format, "--target-dir"])
+            .arg(&self.project.output);
         if let Some(is_array) = self.user.runner_argument_is_array {
-            let runner = if is_array { format!("[{:?}]", role::RUNNER) } else { format!("{:?}", role::RUNNER) };
+            let runner =
+                if is_array { format!("[{:?}]", role::RUNNER) } else { format!("{:?}", role::RUNNER) };
             cargo.arg(format!("--config=target.{TARGET}.runner={runner}"));
         }
         cargo.args(filter);
         if !trailing.is_empty() {
             cargo.arg("--").args(trailing);
         }
-        cargo.envs(self.variables.iter().map(|(name, value)| (name, value))).env(protocol::RECORD_VARIABLE, records.path());
+        cargo
+            .envs(self.variables.iter().map(|(name, value)| (name, value)))
+            .env(protocol::RECORD_VARIABLE, records.path());
         let Some(artifacts) = collect_artifacts(cargo, wants_json)? else { return Ok(None) };
-        let programs = self.read_records(records.path())?.into_iter().map(|record| self.program(record, &artifacts, subcommand));
+        let programs = self
+            .read_records(records.path())?
+            .into_iter()
+            .map(|record| self.program(record, &artifacts, subcommand));
         Ok(Some(Built { programs: programs.collect::<Result<_>>()?, artifacts }))
     }
 
     /// Each recorded call in order, and whether it went to rustdoc.
     fn read_records(&self, directory: &Path) -> Result<Vec<(Launch, bool)>> {
-        let mut files = fs_err::read_dir(directory)?.map(|file| Ok(file?.path())).collect::<Result<Vec<_>>>()?;
+        let mut files =
+            fs_err::read_dir(directory)?.map(|file| Ok(file?.path())).collect::<Result<Vec<_>>>()?;
         files.sort_unstable();
         let read = |file: &PathBuf| {
             let entries = Entries::from_bytes(&fs_err::read(file)?);
@@ -142,23 +158,49 @@ impl<'a> Builder<'a> {
         variables.remove(std::ffi::OsStr::new(protocol::RECORD_VARIABLE));
     }
 
-    fn program(&self, (launch, is_rustdoc): (Launch, bool), artifacts: &[Artifact], subcommand: &str) -> Result<Program> {
-        let package = launch.variables.get(std::ffi::OsStr::new("CARGO_PKG_NAME")).cloned().unwrap_or_default();
+    fn program(
+        &self,
+        (launch, is_rustdoc): (Launch, bool),
+        artifacts: &[Artifact],
+        subcommand: &str,
+    ) -> Result<Program> {
+        let package =
+            launch.variables.get(std::ffi::OsStr::new("CARGO_PKG_NAME")).cloned().unwrap_or_default();
         let package = package.to_string_lossy();
         let mut selection = vec![format!("--package={package}")];
         if is_rustdoc {
             selection.push("--doc".into());
-            return Ok(Program { id: format!("{package}::doc"), launch, kind: ProgramKind::Rustdoc, optimised: false, selection });
+            return Ok(Program {
+                id: format!("{package}::doc"),
+                launch,
+                kind: ProgramKind::Rustdoc,
+                optimised: false,
+                selection,
+            });
         }
         let path = fs_err::canonicalize(&launch.executable)?;
-        let is_ours = |artifact: &&Artifact| artifact.executable.as_ref().is_some_and(|built| built.canonicalize().is_ok_and(|built| built == path));
-        let artifact = artifacts.iter().find(is_ours).with_context(|| format!("cargo did not say what {} is", path.display()))?;
+        let is_ours = |artifact: &&Artifact| {
+            artifact
+                .executable
+                .as_ref()
+                .is_some_and(|built| built.canonicalize().is_ok_and(|built| built == path))
+        };
+        let artifact = artifacts
+            .iter()
+            .find(is_ours)
+            .with_context(|| format!("cargo did not say what {} is", path.display()))?;
         let (target, name) = (&artifact.target, &artifact.target.name);
-        let kinds = [("bin", target.is_bin()), ("test", target.is_test()), ("bench", target.is_bench()), ("example", target.is_example())];
+        let kinds = [
+            ("bin", target.is_bin()),
+            ("test", target.is_test()),
+            ("bench", target.is_bench()),
+            ("example", target.is_example()),
+        ];
         let kind = kinds.iter().find(|(_, is)| *is).map_or("lib", |(kind, _)| kind);
         selection.push(if kind == "lib" { "--lib".into() } else { format!("--{kind}={name}") });
         let manifest = self.project.manifest_of(&artifact.package_id);
-        let libtest = subcommand == "test" && manifest.is_none_or(|manifest| has_harness(manifest, kind, name));
+        let libtest =
+            subcommand == "test" && manifest.is_none_or(|manifest| has_harness(manifest, kind, name));
         Ok(Program {
             id: format!("{package}::{kind}/{name}"),
             launch,
@@ -191,6 +233,7 @@ fn has_harness(manifest: &Path, kind: &str, name: &str) -> bool {
     let document = std::fs::read_to_string(manifest).ok().and_then(|text| text.parse::<DocumentMut>().ok());
     let Some(section) = document.as_ref().and_then(|document| document.get(kind)) else { return true };
     let mut targets = (0..).map_while(|index: usize| section.get(index));
-    let target = targets.find(|target| target.get("name").and_then(Item::as_str) == Some(name)).unwrap_or(section);
+    let target =
+        targets.find(|target| target.get("name").and_then(Item::as_str) == Some(name)).unwrap_or(section);
     target.get("harness").and_then(Item::as_bool).unwrap_or(true)
 }

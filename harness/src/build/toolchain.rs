@@ -41,10 +41,18 @@ impl Toolchain {
     }
 
     fn from_description(rustc: PathBuf, description: String) -> Result<Self> {
-        let field = |name| description.lines().find_map(|line| line.strip_prefix(name)).context("`rustc -vV` printed no version");
+        let field = |name| {
+            description
+                .lines()
+                .find_map(|line| line.strip_prefix(name))
+                .context("`rustc -vV` printed no version")
+        };
         let version = Version::parse(field("release: ")?)?;
         check_target(field("host: ")?)?;
-        ensure!(version.minor >= OLDEST_MINOR, "cargo kcsan needs Rust 1.{OLDEST_MINOR} or later, and this is Rust {version}");
+        ensure!(
+            version.minor >= OLDEST_MINOR,
+            "cargo kcsan needs Rust 1.{OLDEST_MINOR} or later, and this is Rust {version}"
+        );
         Ok(Self { rustc, description, version })
     }
 
@@ -55,7 +63,8 @@ impl Toolchain {
     }
 
     pub(crate) fn std_archive(&self) -> Result<Option<PathBuf>> {
-        let directory = output_of(Command::new(&self.rustc).args(["--print=target-libdir", "--target", TARGET]))?;
+        let directory =
+            output_of(Command::new(&self.rustc).args(["--print=target-libdir", "--target", TARGET]))?;
         let is_std = |name: &str| name.starts_with("libstd-") && name.ends_with(".rlib");
         let mut files = fs_err::read_dir(directory.trim_end())?.flatten();
         Ok(files.find(|file| is_std(&file.file_name().to_string_lossy())).map(|file| file.path()))
@@ -63,9 +72,14 @@ impl Toolchain {
 }
 
 pub(crate) fn output_of(command: &mut Command) -> Result<String> {
-    let output = command.output().with_context(|| format!("cannot run `{}`", command.get_program().display()))?;
+    let output =
+        command.output().with_context(|| format!("cannot run `{}`", command.get_program().display()))?;
     if !output.status.success() {
-        bail!("{command:?} failed ({}):\n{}", output.status, String::from_utf8_lossy(&output.stderr).trim_end());
+        bail!(
+            "{command:?} failed ({}):\n{}",
+            output.status,
+            String::from_utf8_lossy(&output.stderr).trim_end()
+        );
     }
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
@@ -82,7 +96,10 @@ mod tests {
     #[test]
     fn an_unsupported_toolchain_gets_one_sentence() {
         assert_eq!(refusal(TARGET, "1.97.0-nightly"), None);
-        assert_eq!(refusal(TARGET, "1.80.1").unwrap(), "cargo kcsan needs Rust 1.91 or later, and this is Rust 1.80.1");
+        assert_eq!(
+            refusal(TARGET, "1.80.1").unwrap(),
+            "cargo kcsan needs Rust 1.91 or later, and this is Rust 1.80.1"
+        );
         assert!(refusal("aarch64-apple-darwin", "1.95.0").unwrap().ends_with("for aarch64-apple-darwin"));
     }
 }

@@ -46,7 +46,12 @@ pub(crate) struct Tools {
 
 impl Tools {
     /// `opted_out` holds the packages and the paths that are left uninstrumented.
-    pub(crate) fn prepare(output: &Path, toolchain: &Toolchain, user: &UserConfig, opted_out: (&[String], &[PathBuf])) -> Result<Self> {
+    pub(crate) fn prepare(
+        output: &Path,
+        toolchain: &Toolchain,
+        user: &UserConfig,
+        opted_out: (&[String], &[PathBuf]),
+    ) -> Result<Self> {
         let mut settings = Entries::default();
         settings.extend(key::RUSTC_FLAG, RUSTC_FLAGS.iter().copied());
         // `RUSTC_BOOTSTRAP` is for our flags, and must not let the user's code use nightly features.
@@ -59,7 +64,10 @@ impl Tools {
         settings.extend(key::RUSTC_WRAPPER, user.rustc_wrapper.clone());
         settings.extend(key::RUSTDOC, [&user.rustdoc]);
         settings.extend(key::TARGET_OUTPUT, [output.join(TARGET)]);
-        settings.extend(key::OPTED_OUT_PATH, opted_out.1.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())));
+        settings.extend(
+            key::OPTED_OUT_PATH,
+            opted_out.1.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())),
+        );
 
         let link_stamp = digest((kcsan_runtime::OBJECT, EXPORTS, &toolchain.description, output));
         let runtime = output.join("tools").join(&link_stamp);
@@ -135,7 +143,8 @@ fn write_runtime(draft: &Path, toolchain: &Toolchain) -> Result<()> {
     fs_err::write(draft.join("exports"), EXPORTS)?;
     fs_err::write(draft.join("glue.symbols"), glue::assemble(toolchain, &draft.join("glue.o"))?.join("\n"))?;
     // Never unloaded, since threads and exit handlers point into it.
-    let options = ["-shared", "runtime.o", "-o", SHARED_RUNTIME, "-Wl,-z,nodelete,-z,now,-Bsymbolic", "-pthread"];
+    let options =
+        ["-shared", "runtime.o", "-o", SHARED_RUNTIME, "-Wl,-z,nodelete,-z,now,-Bsymbolic", "-pthread"];
     let mut link = Command::new("cc");
     link.current_dir(draft).args(options).arg(format!("-Wl,-soname,{SHARED_RUNTIME}"));
     output_of(link.arg(wrap_argument(kcsan_runtime::WRAPPED.iter().copied())))?;
@@ -148,7 +157,8 @@ fn add_link_arguments(settings: &mut Entries, runtime: &Path) -> Result<()> {
     let path = |name| runtime.join(name).into_os_string();
     let wraps = OsString::from(wrap_argument(kcsan_runtime::WRAPPED.iter().copied()));
     let to_linker = |flag: &str, value: OsString| ["-Xlinker".into(), flag.into(), "-Xlinker".into(), value];
-    settings.extend(key::LINK_EXECUTABLE, [path("runtime.o"), wraps.clone(), "-lpthread".into(), "-lc".into()]);
+    settings
+        .extend(key::LINK_EXECUTABLE, [path("runtime.o"), wraps.clone(), "-lpthread".into(), "-lc".into()]);
     settings.extend(key::LINK_EXECUTABLE, to_linker("--dynamic-list", path("exports")));
     settings.extend(key::LINK_SHARED, [path(SHARED_RUNTIME), wraps]);
     settings.extend(key::LINK_SHARED, to_linker("-rpath", runtime.into()));

@@ -30,14 +30,20 @@ impl UserConfig {
             targets.extend(config.build.target.iter().flatten().map(|target| target.triple()));
         }
         targets.into_iter().filter(|&target| target != "host-tuple").try_for_each(check_target)?;
-        let runner = config.runner(TARGET)?.map(|runner| [runner.path.into()].into_iter().chain(runner.args).collect());
+        let runner = config
+            .runner(TARGET)?
+            .map(|runner| [runner.path.into()].into_iter().chain(runner.args).collect());
         let mut user = Self {
             rustc: config.build.rustc.clone().unwrap_or_else(|| beside_cargo("rustc")),
             rustdoc: config.build.rustdoc.clone().unwrap_or_else(|| beside_cargo("rustdoc")),
             rustc_wrapper: config.build.rustc_wrapper.clone().filter(|path| !path.as_os_str().is_empty()),
             runner: runner.unwrap_or_default(),
             runner_argument_is_array: None,
-            variables: config.env.iter().map(|(name, entry)| (name.clone(), (entry.value.clone(), entry.force))).collect(),
+            variables: config
+                .env
+                .iter()
+                .map(|(name, entry)| (name.clone(), (entry.value.clone(), entry.force)))
+                .collect(),
         };
         arguments.values("--config").try_for_each(|argument| user.overlay(argument))?;
         Ok(user)
@@ -48,20 +54,31 @@ impl UserConfig {
         let file = Path::new(argument).is_file().then(|| std::path::absolute(argument)).transpose()?;
         let text = file.as_ref().map_or(Ok(argument.to_owned()), fs_err::read_to_string)?;
         let Ok(document) = text.parse::<DocumentMut>() else { return Ok(()) };
-        let base = file.and_then(|file| Some(file.parent()?.parent()?.to_owned())).map_or_else(env::current_dir, Ok)?;
+        let base = file
+            .and_then(|file| Some(file.parent()?.parent()?.to_owned()))
+            .map_or_else(env::current_dir, Ok)?;
         let program = |name: &str| if name.contains('/') { base.join(name) } else { name.into() };
         let find = |path: &[&str]| path.iter().try_fold(document.as_item(), |item, key| item.get(key));
         let text_of = |path: &[&str]| find(path).and_then(Item::as_str);
-        if let Some(wrapper) = text_of(&["build", "rustc-wrapper"]).filter(|_| env::var_os("RUSTC_WRAPPER").is_none()) {
+        if let Some(wrapper) =
+            text_of(&["build", "rustc-wrapper"]).filter(|_| env::var_os("RUSTC_WRAPPER").is_none())
+        {
             self.rustc_wrapper = (!wrapper.is_empty()).then(|| program(wrapper));
         }
         if let Some(runner) = find(&["target", TARGET, "runner"]) {
             let listed = runner.as_array().into_iter().flatten().filter_map(|word| word.as_str());
             let mut words = listed.chain(runner.as_str().unwrap_or_default().split_whitespace());
-            self.runner = words.next().map(|first| program(first).into()).into_iter().chain(words.map(Into::into)).collect();
+            self.runner = words
+                .next()
+                .map(|first| program(first).into())
+                .into_iter()
+                .chain(words.map(Into::into))
+                .collect();
             self.runner_argument_is_array = Some(runner.is_array());
         }
-        for (name, entry) in find(&["env"]).and_then(Item::as_table_like).into_iter().flat_map(|table| table.iter()) {
+        for (name, entry) in
+            find(&["env"]).and_then(Item::as_table_like).into_iter().flat_map(|table| table.iter())
+        {
             let flag = |key| entry.get(key).and_then(Item::as_bool) == Some(true);
             if let Some(value) = entry.get("value").unwrap_or(entry).as_str() {
                 let value = if flag("relative") { base.join(value).into() } else { value.into() };
@@ -81,7 +98,12 @@ impl UserConfig {
 
     /// The command that the cc crate would choose for `CC` or `CXX`.
     pub(crate) fn compiler(&self, name: &str, default: &str) -> Vec<OsString> {
-        let names = [format!("{name}_{TARGET}"), format!("{name}_{}", TARGET.replace('-', "_")), format!("HOST_{name}"), name.into()];
+        let names = [
+            format!("{name}_{TARGET}"),
+            format!("{name}_{}", TARGET.replace('-', "_")),
+            format!("HOST_{name}"),
+            name.into(),
+        ];
         let chosen = names.iter().find_map(|name| self.variable(name)).unwrap_or_default();
         match chosen.to_string_lossy().trim() {
             "" => vec![default.into()],

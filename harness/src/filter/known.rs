@@ -37,7 +37,8 @@ pub(super) fn suppression(race: &Race) -> Option<Suppression> {
     let names: Vec<String> = race.accesses.iter().map(name).collect();
     let known = KNOWN.iter().find(|known| {
         let mut others = names.iter().filter(|&name| name != known.reader);
-        names.iter().any(|name| name == known.reader) && others.all(|name| known.writers.iter().any(|writer| name.starts_with(writer)))
+        names.iter().any(|name| name == known.reader)
+            && others.all(|name| known.writers.iter().any(|writer| name.starts_with(writer)))
     })?;
     Some(Suppression { rule: format!("known:{}", known.name), reason: Some(known.reason.into()) })
 }
@@ -49,7 +50,8 @@ mod tests {
 
     #[test]
     fn only_the_intended_pair_is_known() {
-        let (read, write) = ("crossbeam_deque::deque::Buffer<T>::read", "crossbeam_deque::deque::Buffer<T>::write");
+        let (read, write) =
+            ("crossbeam_deque::deque::Buffer<T>::read", "crossbeam_deque::deque::Buffer<T>::write");
         assert!(suppression(&race(&[&["core::ptr::read_volatile", read], &[write]])).is_some());
         assert!(suppression(&race(&[&[write], &[write]])).is_none());
         assert!(suppression(&race(&[&[read], &["app::job", write]])).is_none());

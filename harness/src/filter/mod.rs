@@ -61,14 +61,17 @@ impl Rule {
 
     fn matches(&self, race: &Race) -> bool {
         race.accesses.iter().any(|access| self.matches_access(access))
-            || (self.kind == RuleKind::Race && race.variable.as_ref().is_some_and(|name| self.fits_template(name)))
+            || (self.kind == RuleKind::Race
+                && race.variable.as_ref().is_some_and(|name| self.fits_template(name)))
     }
 
     fn matches_access(&self, access: &Access) -> bool {
         let mut tops = access.top().into_iter().chain(access.frames.first());
         let fits = |frame: &Frame| texts(frame).any(|text| self.fits_template(&text));
         match self.kind {
-            RuleKind::Blacklist | RuleKind::Whitelist => tops.any(|frame| is_named(&frame.function, &self.pattern)),
+            RuleKind::Blacklist | RuleKind::Whitelist => {
+                tops.any(|frame| is_named(&frame.function, &self.pattern))
+            }
             RuleKind::Frame => {
                 let glob = WildMatch::new(&self.pattern);
                 access.frames.iter().flat_map(texts).any(|text| glob.matches(&text))
@@ -87,13 +90,17 @@ impl Rule {
 }
 
 fn texts(frame: &Frame) -> impl Iterator<Item = String> {
-    [frame.function.clone(), plain(&frame.function)].into_iter().chain(frame.file.clone()).chain(frame.module.clone())
+    [frame.function.clone(), plain(&frame.function)]
+        .into_iter()
+        .chain(frame.file.clone())
+        .chain(frame.module.clone())
 }
 
 impl Filter {
     /// Adds the list that `ctl` has built in a process.
     pub(crate) fn with_commands(&self, commands: &[String]) -> Self {
-        let is_whitelist = commands.iter().rfind(|line| !line.starts_with('!')).is_some_and(|line| line == "whitelist");
+        let is_whitelist =
+            commands.iter().rfind(|line| !line.starts_with('!')).is_some_and(|line| line == "whitelist");
         let kind = if is_whitelist { RuleKind::Whitelist } else { RuleKind::Blacklist };
         let listed = commands.iter().filter_map(|line| line.strip_prefix('!'));
         let mut filter = self.clone();
@@ -102,24 +109,31 @@ impl Filter {
     }
 
     pub(crate) fn suppression(&self, race: &Race, known_races: bool) -> Option<Suppression> {
-        let (whitelist, others): (Vec<&Rule>, Vec<&Rule>) = self.rules.iter().partition(|rule| rule.kind == RuleKind::Whitelist);
+        let (whitelist, others): (Vec<&Rule>, Vec<&Rule>) =
+            self.rules.iter().partition(|rule| rule.kind == RuleKind::Whitelist);
         if let Some(rule) = others.iter().find(|rule| rule.matches(race)) {
             return Some(Suppression { rule: rule.label(), reason: rule.reason.clone() });
         }
         // As in the kernel, an empty whitelist filters nothing.
-        let is_listed = |access| whitelist.is_empty() || whitelist.iter().any(|rule| rule.matches_access(access));
+        let is_listed =
+            |access| whitelist.is_empty() || whitelist.iter().any(|rule| rule.matches_access(access));
         if !race.accesses.iter().all(is_listed) {
             return Some(Suppression { rule: NOT_WHITELISTED.into(), reason: None });
         }
-        let opted_out = race.accesses.iter().find_map(|access| self.opt_out_of(access.top()?.file.as_ref()?.as_ref()));
-        let opted_out = opted_out.map(|name| Suppression { rule: format!("uninstrumented:{name}"), reason: None });
+        let opted_out =
+            race.accesses.iter().find_map(|access| self.opt_out_of(access.top()?.file.as_ref()?.as_ref()));
+        let opted_out =
+            opted_out.map(|name| Suppression { rule: format!("uninstrumented:{name}"), reason: None });
         opted_out.or_else(|| known::suppression(race).filter(|_| known_races))
     }
 
     fn opt_out_of(&self, file: &Path) -> Option<&String> {
         let file = self.root.join(file);
         let holding = self.territories.iter().filter(|territory| file.starts_with(&territory.path));
-        holding.max_by_key(|territory| (territory.path.components().count(), territory.opted_out_as.is_some()))?.opted_out_as.as_ref()
+        holding
+            .max_by_key(|territory| (territory.path.components().count(), territory.opted_out_as.is_some()))?
+            .opted_out_as
+            .as_ref()
     }
 
     /// The labels of all rules that match, so that one in another's shadow is not called unused.
@@ -128,7 +142,8 @@ impl Filter {
     }
 
     pub(crate) fn usage<'a>(&self, hits: impl Iterator<Item = &'a String> + Clone) -> Vec<FilterUse> {
-        let count = |rule: String| FilterUse { hits: hits.clone().filter(|&hit| *hit == rule).count() as u32, rule };
+        let count =
+            |rule: String| FilterUse { hits: hits.clone().filter(|&hit| *hit == rule).count() as u32, rule };
         self.rules.iter().map(Rule::label).map(count).collect()
     }
 }
@@ -140,14 +155,20 @@ mod tests {
     pub(super) fn race(stacks: &[&[&str]]) -> Race {
         let frame = |function: &&str| {
             let file = format!("{}/src/lib.rs", function.split("::").next().unwrap());
-            Frame { function: (*function).into(), file: (!function.starts_with("core")).then_some(file), ..Frame::default() }
+            Frame {
+                function: (*function).into(),
+                file: (!function.starts_with("core")).then_some(file),
+                ..Frame::default()
+            }
         };
-        let access = |stack: &&[&str]| Access { frames: stack.iter().map(frame).collect(), ..Access::default() };
+        let access =
+            |stack: &&[&str]| Access { frames: stack.iter().map(frame).collect(), ..Access::default() };
         Race { accesses: stacks.iter().map(access).collect(), ..Race::default() }
     }
 
     fn drops(kind: RuleKind, patterns: &[&str]) -> bool {
-        let rules = patterns.iter().map(|&pattern| Rule { kind, pattern: pattern.into(), reason: None }).collect();
+        let rules =
+            patterns.iter().map(|&pattern| Rule { kind, pattern: pattern.into(), reason: None }).collect();
         let race = race(&[&["core::ptr::write", "app::store", "app::outer"], &["app::load"]]);
         Filter { rules, ..Filter::default() }.suppression(&race, true).is_some()
     }
@@ -160,14 +181,21 @@ mod tests {
 
     #[test]
     fn patterns_follow_their_own_rules() {
-        assert!(drops(RuleKind::Frame, &["*::out?r"]) && drops(RuleKind::Frame, &["app/*"]) && !drops(RuleKind::Frame, &["outer"]));
+        assert!(
+            drops(RuleKind::Frame, &["*::out?r"])
+                && drops(RuleKind::Frame, &["app/*"])
+                && !drops(RuleKind::Frame, &["outer"])
+        );
         assert!(drops(RuleKind::Race, &["p::o*r$"]) && !drops(RuleKind::Race, &["^outer", "out$"]));
         assert!(drops(RuleKind::RaceTop, &["stor"]) && !drops(RuleKind::RaceTop, &["outer"]));
     }
 
     #[test]
     fn a_package_inside_an_opted_out_one_is_still_checked() {
-        let territory = |path: &str, name: Option<&str>| Territory { path: path.into(), opted_out_as: name.map(Into::into) };
+        let territory = |path: &str, name: Option<&str>| Territory {
+            path: path.into(),
+            opted_out_as: name.map(Into::into),
+        };
         let territories = vec![territory("/w", Some("root")), territory("/w/app", None)];
         let filter = Filter { root: "/w".into(), rules: Vec::new(), territories };
         assert_eq!(filter.suppression(&race(&[&["app::f"]]), true), None);

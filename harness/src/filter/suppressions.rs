@@ -25,13 +25,18 @@ fn parse(text: &str, path: &Path) -> Result<Vec<Rule>> {
         if line.is_empty() || !comment_ended {
             continue;
         }
-        let (kind, pattern) = match line.split_once(':').map(|(kind, pattern)| (kind.trim(), pattern.trim())) {
+        let (kind, pattern) = match line.split_once(':').map(|(kind, pattern)| (kind.trim(), pattern.trim()))
+        {
             Some(("race", pattern)) if !pattern.is_empty() => (RuleKind::Race, pattern),
             Some(("race_top", pattern)) if !pattern.is_empty() => (RuleKind::RaceTop, pattern),
             Some((kind, _)) if OTHER_KINDS.contains(&kind) => continue,
             _ => bail!("{}:{number}: expected `race:PATTERN` or `race_top:PATTERN`", path.display()),
         };
-        rules.push(Rule { kind, pattern: pattern.into(), reason: (!comment.is_empty()).then(|| comment.join(" ")) });
+        rules.push(Rule {
+            kind,
+            pattern: pattern.into(),
+            reason: (!comment.is_empty()).then(|| comment.join(" ")),
+        });
     }
     Ok(rules)
 }
@@ -42,7 +47,8 @@ mod tests {
 
     #[test]
     fn comments_become_reasons_and_other_kinds_are_passed_over() {
-        let rules = parse("# Statistics\n# only\n race: a::b \ndeadlock:x\n\nrace_top:c\n", Path::new("s")).unwrap();
+        let rules =
+            parse("# Statistics\n# only\n race: a::b \ndeadlock:x\n\nrace_top:c\n", Path::new("s")).unwrap();
         let summary: Vec<_> = rules.iter().map(|rule| (rule.label(), rule.reason.as_deref())).collect();
         assert_eq!(summary, [("race:a::b".into(), Some("Statistics only")), ("race_top:c".into(), None)]);
         assert!(parse("\nrace:\n", Path::new("s")).unwrap_err().to_string().starts_with("s:2: expected"));

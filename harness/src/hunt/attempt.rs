@@ -33,7 +33,12 @@ pub(super) struct Observation {
 
 impl Hunt<'_> {
     /// Returns `None` if we were interrupted. Races are recorded as they come, so none is lost.
-    pub(super) fn attempt(&self, job: &Job<'_>, launch: &Launch, attempt: Attempt<'_>) -> Result<Option<Observation>> {
+    pub(super) fn attempt(
+        &self,
+        job: &Job<'_>,
+        launch: &Launch,
+        attempt: Attempt<'_>,
+    ) -> Result<Option<Observation>> {
         let mut settings = self.settings;
         if attempt.plan.is_none() {
             settings.flags &= !flag::EARLY_ENABLE;
@@ -69,7 +74,8 @@ impl Hunt<'_> {
             status => status,
         };
         let aimed = header.targets.iter().zip(&header.progress).take(attempt.targets.len());
-        let starved = aimed.filter(|(_, progress)| progress.starved.load(Relaxed) != 0 && progress.holds.load(Relaxed) == 0);
+        let starved = aimed
+            .filter(|(_, progress)| progress.starved.load(Relaxed) != 0 && progress.holds.load(Relaxed) == 0);
         Ok(Some(Observation {
             ending,
             suspects,

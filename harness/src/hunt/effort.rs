@@ -48,14 +48,18 @@ impl Effort {
 
     pub(super) fn wants_more(self, spent: &Spent, leads: Option<&Leads>) -> bool {
         if self.is_fixed() {
-            return self.runs.is_none_or(|runs| spent.runs < runs) && self.duration.is_none_or(|duration| spent.time < duration);
+            return self.runs.is_none_or(|runs| spent.runs < runs)
+                && self.duration.is_none_or(|duration| spent.time < duration);
         }
         let scale = self.stress_level();
         let Some(leads) = leads else {
-            return spent.has_threads && spent.runs < SAMPLING_RUNS * scale && spent.time < SAMPLING_TIME * scale;
+            return spent.has_threads
+                && spent.runs < SAMPLING_RUNS * scale
+                && spent.time < SAMPLING_TIME * scale;
         };
         let suspect_time = SUSPECT_TIME.max(spent.first_run.mul_f64(SUSPECT_FACTOR)) * scale;
-        let may_explore = spent.shares_memory && (spent.exploring_runs < EXPLORING_RUNS * scale || leads.has_untried(false));
+        let may_explore = spent.shares_memory
+            && (spent.exploring_runs < EXPLORING_RUNS * scale || leads.has_untried(false));
         (leads.has_untried(true) && spent.time < suspect_time * (1 + u32::from(leads.has_fresh())))
             || (may_explore && (spent.time < EXPLORING_TIME * scale * scale || spent.runs < scale))
     }

@@ -40,7 +40,12 @@ impl<'a> Job<'a> {
         let mut launch = self.launch.clone();
         if self.program.kind == ProgramKind::Libtest {
             let arguments = libtest::Arguments::parse(&launch.arguments);
-            let narrowed: Vec<&str> = self.tests.iter().copied().filter(|test| roots.iter().any(|root| is_root_of(root, test))).collect();
+            let narrowed: Vec<&str> = self
+                .tests
+                .iter()
+                .copied()
+                .filter(|test| roots.iter().any(|root| is_root_of(root, test)))
+                .collect();
             launch.arguments = match narrowed.len() {
                 count @ 2.. if self.is_together() => arguments.to_run(narrowed, count.min(MOST_AT_ONCE)),
                 _ => arguments.to_run(self.tests.iter().copied(), self.threads),
@@ -56,9 +61,14 @@ impl<'a> Job<'a> {
         }
         let behind = |(access, side): (&Access, _)| {
             let root = thread_name(side);
-            let candidates: Vec<&str> = self.tests.iter().copied().filter(|test| is_root_of(&root, test)).collect();
+            let candidates: Vec<&str> =
+                self.tests.iter().copied().filter(|test| is_root_of(&root, test)).collect();
             let functions: Vec<String> = access.frames.iter().map(|frame| plain(&frame.function)).collect();
-            let is_on_stack = |test: &&str| functions.iter().any(|function| function.split_once("::").is_some_and(|(_, path)| path == *test));
+            let is_on_stack = |test: &&str| {
+                functions
+                    .iter()
+                    .any(|function| function.split_once("::").is_some_and(|(_, path)| path == *test))
+            };
             candidates.iter().copied().find(is_on_stack).map_or(candidates.clone(), |test| vec![test])
         };
         let sides = race.accesses.iter().zip([&raw.race.watcher.root_name, &raw.race.partner.root_name]);

@@ -62,7 +62,14 @@ struct Tactic {
     any_operation: bool,
 }
 
-const ROUNDS: [(Aim, u32); 6] = [(Aim::Exact, 1), (Aim::Offset, 1), (Aim::Occurrence, 2), (Aim::First, 2), (Aim::Scatter, 1), (Aim::Exact, 5)];
+const ROUNDS: [(Aim, u32); 6] = [
+    (Aim::Exact, 1),
+    (Aim::Offset, 1),
+    (Aim::Occurrence, 2),
+    (Aim::First, 2),
+    (Aim::Scatter, 1),
+    (Aim::Exact, 5),
+];
 const ORDERED_ROUNDS: [(Aim, u32); 2] = [(Aim::Exact, 1), (Aim::Occurrence, 2)];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -92,24 +99,42 @@ impl Lead {
     /// The sighting that best suits `tactic`.
     fn sighting_for(&self, tactic: Tactic) -> &Sighting {
         let suits = |sighting: &&Sighting| tactic.any_operation || sighting.via(tactic.mode) != Some(0);
-        Some(self.sighting()).filter(suits).or_else(|| self.sightings.iter().find(suits)).unwrap_or(self.sighting())
+        Some(self.sighting())
+            .filter(suits)
+            .or_else(|| self.sightings.iter().find(suits))
+            .unwrap_or(self.sighting())
     }
 
     fn next_tactic(&self, weak_memory: bool) -> Option<Tactic> {
-        let tactic = |mode, &(aim, patience): &(Aim, u32)| Tactic { mode, aim, patience, any_operation: false };
+        let tactic =
+            |mode, &(aim, patience): &(Aim, u32)| Tactic { mode, aim, patience, any_operation: false };
         let is_linked = |mode| self.sightings.iter().any(|sighting| sighting.via(mode) != Some(0));
-        let windows = [mode::MISSING_RELEASE, mode::MISSING_ACQUIRE].into_iter().filter(|_| weak_memory && self.unordered);
+        let windows = [mode::MISSING_RELEASE, mode::MISSING_ACQUIRE]
+            .into_iter()
+            .filter(|_| weak_memory && self.unordered);
         let modes = [mode::HOLD].into_iter().chain(windows.clone().filter(|&mode| is_linked(mode)));
         let rounds = if self.unordered { &ROUNDS[..] } else { &ORDERED_ROUNDS };
         let planned = rounds.iter().flat_map(|round| modes.clone().map(move |mode| tactic(mode, round)));
-        let blind = windows.flat_map(|mode| [ROUNDS[0], ROUNDS[3]].map(|round| Tactic { any_operation: true, ..tactic(mode, &round) }));
+        let blind = windows.flat_map(|mode| {
+            [ROUNDS[0], ROUNDS[3]].map(|round| Tactic { any_operation: true, ..tactic(mode, &round) })
+        });
         // Once one half of a wrong pair of orderings is proven, the other gets a short try.
         let is_useful = |tactic: &Tactic| match self.confirmed[..] {
             [] => true,
-            [found] => found != mode::HOLD && ![mode::HOLD, found].contains(&tactic.mode) && tactic.patience == 1 && !tactic.any_operation,
+            [found] => {
+                found != mode::HOLD
+                    && ![mode::HOLD, found].contains(&tactic.mode)
+                    && tactic.patience == 1
+                    && !tactic.any_operation
+            }
             _ => false,
         };
-        self.winner.into_iter().chain(planned).chain(blind).filter(is_useful).find(|tactic| !self.tried.contains(tactic))
+        self.winner
+            .into_iter()
+            .chain(planned)
+            .chain(blind)
+            .filter(is_useful)
+            .find(|tactic| !self.tried.contains(tactic))
     }
 
     fn weight(&self, tactic: Tactic) -> usize {
@@ -128,12 +153,29 @@ impl Lead {
             site: sighting.sites[side],
             partner: sighting.sites[1 - side],
             via: sighting.via(tactic.mode).filter(|_| !tactic.any_operation).unwrap_or(0),
-            via_distance: if tactic.any_operation || tactic.aim == Aim::First { Target::ANY_OFFSET } else { sighting.via_distance },
+            via_distance: if tactic.any_operation || tactic.aim == Aim::First {
+                Target::ANY_OFFSET
+            } else {
+                sighting.via_distance
+            },
             mode: tactic.mode,
-            occurrence: if matches!(tactic.aim, Aim::Exact | Aim::Occurrence) { sighting.occurrences[side] } else { 0 },
-            page_offset: if matches!(tactic.aim, Aim::Exact | Aim::Offset) { sighting.page_offset } else { Target::ANY_OFFSET },
+            occurrence: if matches!(tactic.aim, Aim::Exact | Aim::Occurrence) {
+                sighting.occurrences[side]
+            } else {
+                0
+            },
+            page_offset: if matches!(tactic.aim, Aim::Exact | Aim::Offset) {
+                sighting.page_offset
+            } else {
+                Target::ANY_OFFSET
+            },
             scatter: if tactic.aim == Aim::Scatter { sighting.occurrences[side] / 4 + 2 } else { 0 },
-            hold_us: sighting.gap_us.saturating_mul(2).saturating_add(slack_us).saturating_mul(tactic.patience).min(longest),
+            hold_us: sighting
+                .gap_us
+                .saturating_mul(2)
+                .saturating_add(slack_us)
+                .saturating_mul(tactic.patience)
+                .min(longest),
             max_holds: match tactic.aim {
                 _ if !self.unordered => 1,
                 Aim::Scatter => 12,
@@ -173,14 +215,24 @@ pub(crate) struct Leads {
 
 impl Leads {
     pub(crate) fn new(weak_memory: bool, remembered: Vec<Lead>) -> Self {
-        let keyed = |lead: Lead| lead.sightings.first().map(|sighting| pair(sighting.sites[0], sighting.sites[1])).zip(Some(lead));
+        let keyed = |lead: Lead| {
+            lead.sightings.first().map(|sighting| pair(sighting.sites[0], sighting.sites[1])).zip(Some(lead))
+        };
         Self { weak_memory, leads: remembered.into_iter().filter_map(keyed).collect() }
     }
 
     pub(crate) fn note(&mut self, suspect: &wire::Suspect, modules: &Modules, stress: Stress) {
         let sides = [suspect.first, suspect.second];
         let unordered = suspect.ordered == 0;
-        let blank = || Lead { sightings: Vec::new(), unordered, winner: None, tried: Vec::new(), laps: 0, confirmed: Vec::new(), place: None };
+        let blank = || Lead {
+            sightings: Vec::new(),
+            unordered,
+            winner: None,
+            tried: Vec::new(),
+            laps: 0,
+            confirmed: Vec::new(),
+            place: None,
+        };
         let lead = self.leads.entry(pair(sides[0].site, sides[1].site)).or_insert_with(blank);
         if unordered && !lead.unordered {
             *lead = Lead { confirmed: lead.confirmed.clone(), ..blank() };
@@ -197,15 +249,21 @@ impl Leads {
             via_distance: suspect.via_distance,
             stress,
         };
-        let adds_link = |mode| sighting.via(mode) != Some(0) && lead.sightings.iter().all(|known| known.via(mode) == Some(0));
-        let is_wanted = lead.sightings.len() < MOST_SIGHTINGS || adds_link(mode::MISSING_RELEASE) || adds_link(mode::MISSING_ACQUIRE);
+        let adds_link = |mode| {
+            sighting.via(mode) != Some(0) && lead.sightings.iter().all(|known| known.via(mode) == Some(0))
+        };
+        let is_wanted = lead.sightings.len() < MOST_SIGHTINGS
+            || adds_link(mode::MISSING_RELEASE)
+            || adds_link(mode::MISSING_ACQUIRE);
         if unordered == lead.unordered && is_wanted {
             lead.sightings.push(sighting);
         }
     }
 
     pub(crate) fn confirm(&mut self, sites: Pair, mode: u32, aiming: &Aiming) {
-        let Some(lead) = self.leads.get_mut(&sites).filter(|lead| !lead.confirmed.contains(&mode)) else { return };
+        let Some(lead) = self.leads.get_mut(&sites).filter(|lead| !lead.confirmed.contains(&mode)) else {
+            return;
+        };
         if lead.confirmed.is_empty() {
             let used = aiming.chosen.iter().find(|(pair, tactic)| *pair == sites && tactic.mode == mode);
             lead.winner = used.map(|&(_, tactic)| tactic).or(lead.winner);
@@ -214,12 +272,16 @@ impl Leads {
     }
 
     pub(crate) fn has_untried(&self, unordered: bool) -> bool {
-        self.leads.values().any(|lead| lead.unordered == unordered && lead.next_tactic(self.weak_memory).is_some())
+        self.leads
+            .values()
+            .any(|lead| lead.unordered == unordered && lead.next_tactic(self.weak_memory).is_some())
     }
 
     /// Whether an unordered lead has not had a single run.
     pub(crate) fn has_fresh(&self) -> bool {
-        self.leads.values().any(|lead| lead.unordered && lead.tried.is_empty() && lead.confirmed.is_empty() && lead.laps == 0)
+        self.leads.values().any(|lead| {
+            lead.unordered && lead.tried.is_empty() && lead.confirmed.is_empty() && lead.laps == 0
+        })
     }
 
     /// Gives the leads that never showed another round, when the user has asked for more runs.
@@ -232,8 +294,14 @@ impl Leads {
 
     /// Unordered leads come first, and among them those tried least.
     pub(crate) fn aim(&self, seed: u64) -> Aiming {
-        let mut open: Vec<_> = self.leads.iter().filter_map(|(&pair, lead)| Some((pair, lead, lead.next_tactic(self.weak_memory)?))).collect();
-        open.sort_by_cached_key(|(pair, lead, _)| (!lead.unordered, lead.tried.len(), crate::digest::number((seed, pair))));
+        let mut open: Vec<_> = self
+            .leads
+            .iter()
+            .filter_map(|(&pair, lead)| Some((pair, lead, lead.next_tactic(self.weak_memory)?)))
+            .collect();
+        open.sort_by_cached_key(|(pair, lead, _)| {
+            (!lead.unordered, lead.tried.len(), crate::digest::number((seed, pair)))
+        });
         let (mut aiming, mut room) = (Aiming::default(), CAPACITY);
         let foremost = open.first().map(|(_, lead, tactic)| (lead.unordered, tactic.mode));
         for (pair, lead, tactic) in open {
@@ -259,14 +327,20 @@ impl Leads {
     }
 
     pub(crate) fn unproven(&self, mut place: impl FnMut(&Modules, u64) -> Option<Frame>) -> Vec<Vec<Frame>> {
-        let open = self.leads.values().filter(|lead| lead.unordered && lead.confirmed.is_empty()).filter_map(|lead| lead.place.as_ref());
-        open.map(|(modules, addresses)| addresses.iter().filter_map(|&pc| place(modules, pc)).collect()).collect()
+        let open = self
+            .leads
+            .values()
+            .filter(|lead| lead.unordered && lead.confirmed.is_empty())
+            .filter_map(|lead| lead.place.as_ref());
+        open.map(|(modules, addresses)| addresses.iter().filter_map(|&pc| place(modules, pc)).collect())
+            .collect()
     }
 
     /// What a later invocation should know: the proven leads, and the unordered ones that this one saw.
     pub(crate) fn into_memory(self) -> Vec<Lead> {
         const MOST_KEPT: usize = 64;
-        let is_worth_keeping = |lead: &Lead| !lead.confirmed.is_empty() || (lead.unordered && lead.place.is_some());
+        let is_worth_keeping =
+            |lead: &Lead| !lead.confirmed.is_empty() || (lead.unordered && lead.place.is_some());
         let mut kept: Vec<Lead> = self.leads.into_values().filter(is_worth_keeping).collect();
         kept.sort_by_key(|lead| lead.confirmed.is_empty());
         kept.truncate(MOST_KEPT);

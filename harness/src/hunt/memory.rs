@@ -22,10 +22,13 @@ pub(crate) struct Memory {
 
 impl Memory {
     pub(crate) fn load(output: &Path, executable: &Path, owner: (&str, &str), fresh: bool) -> Self {
-        let path = output.join("suspects").join(digest((owner, executable.file_name()))).with_extension("json");
+        let path =
+            output.join("suspects").join(digest((owner, executable.file_name()))).with_extension("json");
         let executable_bytes = executable.metadata().map_or(0, |file| file.len());
-        let stored = (!fresh).then(|| serde_json::from_slice::<Self>(&std::fs::read(&path).ok()?).ok()).flatten();
-        let tests = stored.filter(|stored| stored.executable_bytes == executable_bytes).unwrap_or_default().tests;
+        let stored =
+            (!fresh).then(|| serde_json::from_slice::<Self>(&std::fs::read(&path).ok()?).ok()).flatten();
+        let tests =
+            stored.filter(|stored| stored.executable_bytes == executable_bytes).unwrap_or_default().tests;
         Self { path, executable_bytes, tests }
     }
 

@@ -27,13 +27,19 @@ use crate::{Disturbance, Outcome, Race, TestResult};
 
 /// What has just happened, for the terminal.
 pub enum Progress<'a> {
-    Binary { id: &'a str, tests: usize },
+    Binary {
+        id: &'a str,
+        tests: usize,
+    },
     Test(&'a TestResult),
     /// A race that nothing accounts for, when it is first seen.
     Race(&'a Race),
     /// What a test printed, if the user asked to see it.
     Output(&'a str),
-    TroubleTogether { id: &'a str, trouble: &'a Disturbance },
+    TroubleTogether {
+        id: &'a str,
+        trouble: &'a Disturbance,
+    },
 }
 
 pub type Observer<'a> = &'a (dyn Fn(Progress<'_>) + Sync);
@@ -73,7 +79,10 @@ impl Hunt<'_> {
         outcome.filters = self.filter.usage(findings.rule_hits());
         outcome.tests.sort_by(|a, b| (&a.binary, &a.name).cmp(&(&b.binary, &b.name)));
         outcome.suspects.sort_by(|a, b| a.test.cmp(&b.test));
-        outcome.checked.not_instrumented.extend(self.filter.territories.iter().filter_map(|territory| territory.opted_out_as.clone()));
+        outcome
+            .checked
+            .not_instrumented
+            .extend(self.filter.territories.iter().filter_map(|territory| territory.opted_out_as.clone()));
         outcome
     }
 }

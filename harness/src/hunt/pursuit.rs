@@ -21,9 +21,15 @@ const HOLD_BUDGET: Duration = Duration::from_millis(100);
 
 impl Hunt<'_> {
     /// Returns `None` if we were interrupted before the first run ended.
-    pub(super) fn pursue(&self, job: &Job<'_>, name: &str, remembered: Vec<Lead>) -> Result<Option<(TestResult, Vec<Lead>)>> {
+    pub(super) fn pursue(
+        &self,
+        job: &Job<'_>,
+        name: &str,
+        remembered: Vec<Lead>,
+    ) -> Result<Option<(TestResult, Vec<Lead>)>> {
         let mut leads = Leads::new(self.settings.flags & flag::WEAK_MEMORY != 0, remembered);
-        let mut result = TestResult { name: name.into(), binary: job.program.id.clone(), ..TestResult::default() };
+        let mut result =
+            TestResult { name: name.into(), binary: job.program.id.clone(), ..TestResult::default() };
         let mut spent = Spent::default();
         while spent.runs == 0 || self.effort.wants_more(&spent, self.scouts.then_some(&leads)) {
             let Some(ending) = self.run_once(job, name, &mut leads, &mut spent)? else { break };
@@ -31,7 +37,11 @@ impl Hunt<'_> {
             if spent.runs == 1 {
                 self.judge_first_run(job, ending, &mut result)?;
             } else if ending.status.is_failure() && result.status == Status::Passed {
-                result.under_delays.get_or_insert(Disturbance { status: ending.status, seed: self.seed, output: ending.output });
+                result.under_delays.get_or_insert(Disturbance {
+                    status: ending.status,
+                    seed: self.seed,
+                    output: ending.output,
+                });
             }
             if hung {
                 break;
@@ -41,7 +51,9 @@ impl Hunt<'_> {
         let mut unproven = leads.unproven(|modules, pc| lock(&self.namer).place(modules, pc));
         unproven.sort_by_cached_key(|frames| frames.iter().map(ToString::to_string).collect::<Vec<_>>());
         unproven.dedup();
-        lock(&self.outcome).suspects.extend(unproven.into_iter().map(|frames| Suspect { test: name.into(), frames }));
+        lock(&self.outcome)
+            .suspects
+            .extend(unproven.into_iter().map(|frames| Suspect { test: name.into(), frames }));
         Ok((spent.runs > 0).then(|| (result, leads.into_memory())))
     }
 
@@ -56,16 +68,29 @@ impl Hunt<'_> {
         }
     }
 
-    fn run_once(&self, job: &Job<'_>, name: &str, leads: &mut Leads, spent: &mut Spent) -> Result<Option<Ending>> {
+    fn run_once(
+        &self,
+        job: &Job<'_>,
+        name: &str,
+        leads: &mut Leads,
+        spent: &mut Spent,
+    ) -> Result<Option<Ending>> {
         let seed = digest::number((self.seed, name, spent.runs));
         let (aiming, stress) = self.choose(leads, spent, seed);
         let longest_hold = aiming.targets.iter().map(|target| target.hold_us).max().unwrap_or(0);
         let budget = HOLD_BUDGET + spent.baseline / 4 + Duration::from_micros(longest_hold.into()) * 2;
-        let mut plan = Plan { hold_budget_us: budget.as_micros().try_into().unwrap_or(u32::MAX), ..self.plan(job, seed) };
+        let mut plan = Plan {
+            hold_budget_us: budget.as_micros().try_into().unwrap_or(u32::MAX),
+            ..self.plan(job, seed)
+        };
         let mut supervision = Supervision {
             one_processor: stress.apply(&mut plan),
             timeout: Some(self.effort.timeout(spent)),
-            kept_bytes: Some(if spent.runs == 0 && self.shows_output { SHOWN_OUTPUT_BYTES } else { KEPT_OUTPUT_BYTES }),
+            kept_bytes: Some(if spent.runs == 0 && self.shows_output {
+                SHOWN_OUTPUT_BYTES
+            } else {
+                KEPT_OUTPUT_BYTES
+            }),
         };
         if self.is_interactive && spent.runs == 0 {
             (supervision.kept_bytes, supervision.timeout) = (None, self.effort.timeout);
@@ -73,7 +98,9 @@ impl Hunt<'_> {
         // A test's verdict comes from its first run, so that must be of all of them.
         let launch = job.launch_for(if spent.runs == 0 { &[] } else { &aiming.roots });
         let _shared = self.machine.read().unwrap_or_else(PoisonError::into_inner);
-        let Some(seen) = self.attempt(job, &launch, Attempt { plan: Some(plan), targets: &aiming.targets, supervision })? else {
+        let Some(seen) =
+            self.attempt(job, &launch, Attempt { plan: Some(plan), targets: &aiming.targets, supervision })?
+        else {
             return Ok(None);
         };
         leads.note_attempt(&aiming, &seen.starved);
@@ -92,7 +119,8 @@ impl Hunt<'_> {
         if self.effort.is_fixed() && spent.runs.is_multiple_of(RUNS_PER_LAP) && !leads.has_untried(true) {
             leads.start_over();
         }
-        let aiming = if leads.has_untried(true) || spent.runs % 2 == 1 { leads.aim(seed) } else { Aiming::default() };
+        let aiming =
+            if leads.has_untried(true) || spent.runs % 2 == 1 { leads.aim(seed) } else { Aiming::default() };
         spent.exploring_runs += u32::from(aiming.stress.is_none());
         let level = if self.scouts || self.effort.stress { self.effort.stress_level() } else { 0 };
         let stress = aiming.stress.unwrap_or(Stress::new(seed, level));
@@ -115,11 +143,13 @@ impl Hunt<'_> {
         let timeout = Some(self.effort.timeout(&Spent::default()));
         let supervision = Supervision { timeout, kept_bytes: Some(KEPT_OUTPUT_BYTES), one_processor: None };
         // Keeping the others waiting through a hang would cost more than it tells.
-        let _alone = (ending.status != Status::TimedOut).then(|| self.machine.write().unwrap_or_else(PoisonError::into_inner));
+        let _alone = (ending.status != Status::TimedOut)
+            .then(|| self.machine.write().unwrap_or_else(PoisonError::into_inner));
         match self.attempt(job, &job.launch_for(&[]), Attempt { plan: None, targets: &[], supervision })? {
             Some(control) if control.ending.status == Status::Passed => {
                 result.status = Status::Passed;
-                result.under_delays = Some(Disturbance { status: ending.status, seed: self.seed, output: ending.output });
+                result.under_delays =
+                    Some(Disturbance { status: ending.status, seed: self.seed, output: ending.output });
             }
             _ => result.output = Some(ending.output),
         }
@@ -130,7 +160,8 @@ impl Hunt<'_> {
 impl Spent {
     fn add(&mut self, seen: &Observation, job: &Job<'_>) {
         if self.runs == 0 {
-            (self.first_run, self.baseline) = (seen.ending.elapsed, seen.ending.elapsed.saturating_sub(seen.delayed));
+            (self.first_run, self.baseline) =
+                (seen.ending.elapsed, seen.ending.elapsed.saturating_sub(seen.delayed));
         }
         self.runs += 1;
         self.time += seen.ending.elapsed;

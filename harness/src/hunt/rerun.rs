@@ -12,15 +12,23 @@ impl Rerun {
     pub(crate) fn command(&self, program: &Program, tests: &[String]) -> String {
         let trailing: Vec<String> = match program.kind {
             ProgramKind::Libtest => {
-                let ignored = libtest::Arguments::parse(&program.launch.arguments).runs_ignored.then(|| "--include-ignored".into());
+                let ignored = libtest::Arguments::parse(&program.launch.arguments)
+                    .runs_ignored
+                    .then(|| "--include-ignored".into());
                 ["--exact".into()].into_iter().chain(ignored).chain(tests.iter().cloned()).collect()
             }
             // rustdoc splits its filters at spaces, so the item must do, or else the file.
             ProgramKind::Rustdoc => {
-                let item = |test: &String| test.split(' ').rfind(|word| !["-", "(line"].contains(word) && !word.ends_with(')')).map(str::to_owned);
+                let item = |test: &String| {
+                    test.split(' ')
+                        .rfind(|word| !["-", "(line"].contains(word) && !word.ends_with(')'))
+                        .map(str::to_owned)
+                };
                 tests.iter().filter_map(item).collect()
             }
-            ProgramKind::Whole(_) => program.launch.arguments.iter().map(|word| word.to_string_lossy().into_owned()).collect(),
+            ProgramKind::Whole(_) => {
+                program.launch.arguments.iter().map(|word| word.to_string_lossy().into_owned()).collect()
+            }
         };
         let separator = (!trailing.is_empty()).then(|| "--".to_owned());
         let words = self.words.iter().chain(&program.selection).chain(&separator).chain(&trailing);
@@ -30,6 +38,7 @@ impl Rerun {
 
 /// shlex would also quote every `=`.
 fn quote(word: &str) -> String {
-    let is_bare = word.contains('=') && shlex::try_quote(&word.replace('=', "")).is_ok_and(|quoted| quoted == word.replace('=', ""));
+    let is_bare = word.contains('=')
+        && shlex::try_quote(&word.replace('=', "")).is_ok_and(|quoted| quoted == word.replace('=', ""));
     if is_bare { word.into() } else { shlex::try_quote(word).unwrap_or_default().into_owned() }
 }

@@ -44,9 +44,10 @@ impl Hunt<'_> {
         (self.observer)(Progress::Binary { id: &program.id, tests: doctests.len() });
         let memory = self.memory(program);
         in_parallel(&doctests, self.workers(None), |(name, doctest)| match doctest {
-            Doctest::Runnable { launch, should_panic } => {
-                self.run_alone(&Job { launch, should_panic: *should_panic, ..Job::new(program, vec![name]) }, &memory)
-            }
+            Doctest::Runnable { launch, should_panic } => self.run_alone(
+                &Job { launch, should_panic: *should_panic, ..Job::new(program, vec![name]) },
+                &memory,
+            ),
             Doctest::Settled(status, output) => {
                 self.finish(TestResult { output: output.clone(), ..unrun(program, name, *status) });
                 Ok(())
@@ -65,9 +66,11 @@ impl Hunt<'_> {
             return Ok(());
         }
         let skips = !arguments.runs_ignored && !listed.is_empty();
-        let ignored: HashSet<String> = if skips { self.list(program, &arguments, true)? } else { Vec::new() }.into_iter().collect();
+        let ignored: HashSet<String> =
+            if skips { self.list(program, &arguments, true)? } else { Vec::new() }.into_iter().collect();
         (self.observer)(Progress::Binary { id: &program.id, tests: listed.len() });
-        let (ignored, tests): (Vec<&str>, Vec<&str>) = listed.iter().map(String::as_str).partition(|&name| ignored.contains(name));
+        let (ignored, tests): (Vec<&str>, Vec<&str>) =
+            listed.iter().map(String::as_str).partition(|&name| ignored.contains(name));
         ignored.iter().for_each(|name| self.finish(unrun(program, name, Status::Ignored)));
 
         let from_environment = program.launch.variables.get(std::ffi::OsStr::new("RUST_TEST_THREADS"));
@@ -78,8 +81,15 @@ impl Hunt<'_> {
         alone.shuffle(&mut StdRng::seed_from_u64(self.seed));
         in_parallel(&alone, workers, |name| self.run_alone(&Job::new(program, vec![name]), &memory))?;
 
-        let is_sound = |test: &&TestResult| test.status == Status::Passed && test.under_delays.as_ref().is_none_or(|trouble| trouble.status != Status::TimedOut);
-        let sound: HashSet<String> = lock(&self.outcome).tests[first_result..].iter().filter(is_sound).map(|test| test.name.clone()).collect();
+        let is_sound = |test: &&TestResult| {
+            test.status == Status::Passed
+                && test.under_delays.as_ref().is_none_or(|trouble| trouble.status != Status::TimedOut)
+        };
+        let sound: HashSet<String> = lock(&self.outcome).tests[first_result..]
+            .iter()
+            .filter(is_sound)
+            .map(|test| test.name.clone())
+            .collect();
         let tests: Vec<&str> = tests.into_iter().filter(|&name| sound.contains(name)).collect();
         for group in tests.chunks(MOST_TOGETHER).filter(|group| group.len() > 1 && threads != Some(1)) {
             let job = Job { threads: threads.unwrap_or(workers.max(2)), ..Job::new(program, group.to_vec()) };
@@ -94,27 +104,45 @@ impl Hunt<'_> {
     }
 
     fn memory(&self, program: &Program) -> Mutex<Memory> {
-        Mutex::new(Memory::load(self.output, &program.launch.executable, (&program.id, self.preset), self.fresh))
+        Mutex::new(Memory::load(
+            self.output,
+            &program.launch.executable,
+            (&program.id, self.preset),
+            self.fresh,
+        ))
     }
 
     /// Stalls that spin need a second processor for their partner.
     fn workers(&self, asked: Option<usize>) -> usize {
         let processors = std::thread::available_parallelism().map_or(1, usize::from);
-        asked.unwrap_or(if self.settings.stall_budget_percent == 0 { processors / 2 } else { processors }).max(1)
+        asked
+            .unwrap_or(if self.settings.stall_budget_percent == 0 { processors / 2 } else { processors })
+            .max(1)
     }
 
-    fn list(&self, program: &Program, arguments: &libtest::Arguments, only_ignored: bool) -> Result<Vec<String>> {
+    fn list(
+        &self,
+        program: &Program,
+        arguments: &libtest::Arguments,
+        only_ignored: bool,
+    ) -> Result<Vec<String>> {
         let mut launch = program.launch.clone();
         launch.arguments = arguments.to_list(only_ignored);
         let timeout = Some(self.effort.timeout(&Spent::default()).max(Duration::from_secs(60)));
         let supervision = Supervision { timeout, kept_bytes: Some(256 << 20), one_processor: None };
-        match self.attempt(&Job::new(program, Vec::new()), &launch, Attempt { plan: None, targets: &[], supervision })? {
+        match self.attempt(
+            &Job::new(program, Vec::new()),
+            &launch,
+            Attempt { plan: None, targets: &[], supervision },
+        )? {
             Some(seen) if seen.ending.status.is_failure() => {
                 let output = Some(format!("cannot list the tests:\n{}", seen.ending.output));
                 self.finish(TestResult { output, ..unrun(program, "(listing)", seen.ending.status) });
                 Ok(Vec::new())
             }
-            seen => Ok(seen.map_or(Vec::new(), |seen| libtest::listed(&seen.ending.output).map(str::to_owned).collect())),
+            seen => Ok(seen.map_or(Vec::new(), |seen| {
+                libtest::listed(&seen.ending.output).map(str::to_owned).collect()
+            })),
         }
     }
 
@@ -128,14 +156,18 @@ impl Hunt<'_> {
         in_parallel(&batches, workers, |batch| {
             let job = Job::new(program, batch.to_vec());
             let timeout = Some(self.effort.timeout(&Spent::default()).min(Duration::from_secs(2)));
-            let supervision = Supervision { timeout, kept_bytes: Some(KEPT_OUTPUT_BYTES), one_processor: None };
+            let supervision =
+                Supervision { timeout, kept_bytes: Some(KEPT_OUTPUT_BYTES), one_processor: None };
             let attempt = Attempt { plan: Some(self.plan(&job, self.seed)), targets: &[], supervision };
             let Some(seen) = self.attempt(&job, &job.launch_for(&[]), attempt)? else { return Ok(()) };
             // A test that calls `exit(0)` cuts the others short.
-            let all_passed = seen.ending.status == Status::Passed && seen.ending.output.contains(&format!("ok. {} passed", batch.len()));
+            let all_passed = seen.ending.status == Status::Passed
+                && seen.ending.output.contains(&format!("ok. {} passed", batch.len()));
             if all_passed && !seen.has_threads && !seen.shares_memory {
                 let seconds = seen.ending.elapsed.as_secs_f64() / batch.len() as f64;
-                batch.iter().for_each(|name| self.finish(TestResult { runs: 1, seconds, ..unrun(program, name, Status::Passed) }));
+                batch.iter().for_each(|name| {
+                    self.finish(TestResult { runs: 1, seconds, ..unrun(program, name, Status::Passed) })
+                });
             } else {
                 lock(&left).extend_from_slice(batch);
             }
@@ -144,7 +176,12 @@ impl Hunt<'_> {
         Ok(std::mem::take(&mut lock(&left)))
     }
 
-    fn run_remembering(&self, job: &Job<'_>, name: &str, memory: &Mutex<Memory>) -> Result<Option<TestResult>> {
+    fn run_remembering(
+        &self,
+        job: &Job<'_>,
+        name: &str,
+        memory: &Mutex<Memory>,
+    ) -> Result<Option<TestResult>> {
         let remembered = lock(memory).take(name);
         let Some((result, leads)) = self.pursue(job, name, remembered)? else { return Ok(None) };
         lock(memory).keep(name, leads);
@@ -152,7 +189,8 @@ impl Hunt<'_> {
     }
 
     fn run_alone(&self, job: &Job<'_>, memory: &Mutex<Memory>) -> Result<()> {
-        self.run_remembering(job, job.tests[0], memory).map(|result| result.into_iter().for_each(|result| self.finish(result)))
+        self.run_remembering(job, job.tests[0], memory)
+            .map(|result| result.into_iter().for_each(|result| self.finish(result)))
     }
 
     /// Each test has passed alone, so a failure here is only worth a warning.
@@ -161,7 +199,8 @@ impl Hunt<'_> {
             return Ok(());
         }
         let Some(result) = self.run_remembering(job, TOGETHER, memory)? else { return Ok(()) };
-        let failure = result.output.map(|output| Disturbance { status: result.status, seed: self.seed, output });
+        let failure =
+            result.output.map(|output| Disturbance { status: result.status, seed: self.seed, output });
         if let Some(trouble) = failure.or(result.under_delays) {
             (self.observer)(Progress::TroubleTogether { id: &job.program.id, trouble: &trouble });
         }
@@ -181,11 +220,14 @@ fn unrun(program: &Program, name: &str, status: Status) -> TestResult {
 fn in_parallel<T: Sync>(items: &[T], workers: usize, work: impl Fn(&T) -> Result<()> + Sync) -> Result<()> {
     let next = AtomicUsize::new(0);
     let worker = || {
-        let mut taken = std::iter::from_fn(|| items.get(next.fetch_add(1, Relaxed))).take_while(|_| !interrupt::is_requested());
+        let mut taken = std::iter::from_fn(|| items.get(next.fetch_add(1, Relaxed)))
+            .take_while(|_| !interrupt::is_requested());
         taken.try_for_each(&work).inspect_err(|_| next.store(items.len(), Relaxed))
     };
     std::thread::scope(|scope| {
         let threads: Vec<_> = (0..workers.min(items.len())).map(|_| scope.spawn(worker)).collect();
-        threads.into_iter().try_for_each(|thread| thread.join().unwrap_or_else(|_| bail!("a worker panicked")))
+        threads
+            .into_iter()
+            .try_for_each(|thread| thread.join().unwrap_or_else(|_| bail!("a worker panicked")))
     })
 }

@@ -59,7 +59,9 @@ impl Reader {
         loop {
             let rest = log.0.get(self.words_read..)?;
             // Acquire: the tag, in the first word, publishes the record.
-            let bytes_of = |words: &[AtomicU64]| words.iter().flat_map(|word| word.load(Acquire).to_ne_bytes()).collect::<Vec<u8>>();
+            let bytes_of = |words: &[AtomicU64]| {
+                words.iter().flat_map(|word| word.load(Acquire).to_ne_bytes()).collect::<Vec<u8>>()
+            };
             let (head, _) = RecordHead::split_from(&bytes_of(rest.get(..HEAD_WORDS)?))?;
             if live && matches!(head.tag, 0 | tag::PROVISIONAL_RACE) {
                 return None;
@@ -106,7 +108,8 @@ fn decode_modules(mut body: &[u8]) -> Modules {
         let [bias, length] = take::<u64>(&mut body, 2)?[..] else { return None };
         Some((bias, OsStr::from_bytes(body.split_off(..length as usize)?).into()))
     };
-    let mut modules: Vec<(u64, PathBuf)> = std::iter::from_fn(next).filter(|module: &(u64, PathBuf)| module.1.file_name().is_some()).collect();
+    let mut modules: Vec<(u64, PathBuf)> =
+        std::iter::from_fn(next).filter(|module: &(u64, PathBuf)| module.1.file_name().is_some()).collect();
     modules.sort();
     Arc::new(modules)
 }
@@ -125,7 +128,8 @@ mod tests {
     }
 
     fn read(log: &[u8], live: bool) -> Vec<Event> {
-        let words: Vec<AtomicU64> = log.chunks_exact(8).map(|word| u64::split_from(word).unwrap().0.into()).collect();
+        let words: Vec<AtomicU64> =
+            log.chunks_exact(8).map(|word| u64::split_from(word).unwrap().0.into()).collect();
         let mut reader = Reader::default();
         std::iter::from_fn(|| reader.next(Log(&words), live)).collect()
     }
@@ -135,8 +139,16 @@ mod tests {
         let (mut log, mut races) = (Vec::new(), Vec::new());
         append(&mut log, tag::MODULES, &[4096u64.as_bytes(), 5u64.as_bytes(), b"/a/bc"].concat());
         for _ in 0..random.random_range(0..6) {
-            let race = wire::Race { old_value: random.random(), steps: random.random_range(0..4), ..Plain::zeroed() };
-            append(&mut log, tag::RACE, &[race.as_bytes(), &Step::zeroed().as_bytes().repeat(race.steps as usize)].concat());
+            let race = wire::Race {
+                old_value: random.random(),
+                steps: random.random_range(0..4),
+                ..Plain::zeroed()
+            };
+            append(
+                &mut log,
+                tag::RACE,
+                &[race.as_bytes(), &Step::zeroed().as_bytes().repeat(race.steps as usize)].concat(),
+            );
             races.push((race.old_value, race.steps as usize));
         }
         (log, races)
@@ -148,7 +160,9 @@ mod tests {
         for _ in 0..100 {
             let (log, written) = random_log(&mut random);
             let summary = |event| match event {
-                Event::Race(raw) if *raw.modules == [(4096, "/a/bc".into())] => (raw.race.old_value, raw.steps.len()),
+                Event::Race(raw) if *raw.modules == [(4096, "/a/bc".into())] => {
+                    (raw.race.old_value, raw.steps.len())
+                }
                 _ => panic!("not a race in its module"),
             };
             assert_eq!(read(&log, true).into_iter().map(summary).collect::<Vec<_>>(), written);
@@ -165,7 +179,10 @@ mod tests {
                 log[at] = random.random();
             }
             log.truncate(random.random_range(0..=log.len()));
-            assert!(read(&log, false).iter().filter(|event| matches!(event, Event::Race(_))).count() <= written.len());
+            assert!(
+                read(&log, false).iter().filter(|event| matches!(event, Event::Race(_))).count()
+                    <= written.len()
+            );
         }
     }
 

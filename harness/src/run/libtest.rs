@@ -23,7 +23,8 @@ impl Arguments {
         let mut parsed = Self::default();
         let mut words = given.iter().map(|word| word.to_string_lossy().into_owned());
         while let Some(word) = words.next() {
-            let (flag, joined) = word.split_once('=').map_or((&*word, None), |(flag, value)| (flag, Some(value.to_owned())));
+            let (flag, joined) =
+                word.split_once('=').map_or((&*word, None), |(flag, value)| (flag, Some(value.to_owned())));
             let value = || joined.or_else(|| words.next()).unwrap_or_default();
             match flag {
                 "--skip" => parsed.filters.push(format!("--skip={}", value())),
@@ -48,9 +49,15 @@ impl Arguments {
     }
 
     /// The output is not left to libtest, which would hold all of it in memory and lose it in a crash.
-    pub(crate) fn to_run<'a>(&'a self, names: impl IntoIterator<Item = &'a str>, threads: usize) -> Vec<OsString> {
+    pub(crate) fn to_run<'a>(
+        &'a self,
+        names: impl IntoIterator<Item = &'a str>,
+        threads: usize,
+    ) -> Vec<OsString> {
         let threads = format!("--test-threads={threads}");
-        let fixed = ["--exact", "--nocapture", &threads].into_iter().chain(self.runs_ignored.then_some("--include-ignored"));
+        let fixed = ["--exact", "--nocapture", &threads]
+            .into_iter()
+            .chain(self.runs_ignored.then_some("--include-ignored"));
         let given = self.passed_on.iter().map(String::as_str).chain(names);
         fixed.map(OsString::from).chain(given.map(OsString::from)).collect()
     }
@@ -64,7 +71,10 @@ pub(crate) fn listed(output: &str) -> impl Iterator<Item = &str> {
 pub(crate) fn results(output: &str) -> Vec<(String, Status)> {
     let read = |line: &str| {
         let (name, result) = line.strip_prefix("test ")?.rsplit_once(" ... ")?;
-        let name = [" - should panic", " - compile fail", " - compile"].iter().find_map(|mode| name.strip_suffix(mode)).unwrap_or(name);
+        let name = [" - should panic", " - compile fail", " - compile"]
+            .iter()
+            .find_map(|mode| name.strip_suffix(mode))
+            .unwrap_or(name);
         let statuses = [("ok", Status::Passed), ("FAILED", Status::Failed), ("ignored", Status::Ignored)];
         Some((name.to_owned(), statuses.iter().find(|(word, _)| result.starts_with(word))?.1))
     };
@@ -74,7 +84,14 @@ pub(crate) fn results(output: &str) -> Vec<(String, Status)> {
 /// What libtest printed for one failed test.
 pub(crate) fn output_of(output: &str, name: &str) -> String {
     let section = output.split_once(&format!("---- {name} stdout ----\n")).map_or(output, |(_, rest)| rest);
-    section.split("\n---- ").next().unwrap_or_default().split("\nfailures:\n").next().unwrap_or_default().to_owned()
+    section
+        .split("\n---- ")
+        .next()
+        .unwrap_or_default()
+        .split("\nfailures:\n")
+        .next()
+        .unwrap_or_default()
+        .to_owned()
 }
 
 #[cfg(test)]
@@ -83,16 +100,32 @@ mod tests {
 
     #[test]
     fn arguments_are_sorted_by_their_use() {
-        let given = ["a=b", "--skip", "slow", "--test-threads=1", "--color", "always", "--ignored", "--exact", "--bench"];
+        let given = [
+            "a=b",
+            "--skip",
+            "slow",
+            "--test-threads=1",
+            "--color",
+            "always",
+            "--ignored",
+            "--exact",
+            "--bench",
+        ];
         let parsed = Arguments::parse(&given.map(Into::into));
         assert_eq!(parsed.filters, ["a=b", "--skip=slow", "--exact"]);
         assert_eq!((parsed.threads, parsed.only_ignored), (Some(1), true));
-        assert_eq!(parsed.to_run(["x"], 1), ["--exact", "--nocapture", "--test-threads=1", "--include-ignored", "--bench", "x"]);
+        assert_eq!(
+            parsed.to_run(["x"], 1),
+            ["--exact", "--nocapture", "--test-threads=1", "--include-ignored", "--bench", "x"]
+        );
     }
 
     #[test]
     fn results_carry_the_listed_name() {
         let output = "test a.rs - f (line 3) - compile fail ... ok\ntest b ... ignored, slow\nfailures:\ntest c ... ok\n";
-        assert_eq!(results(output), [("a.rs - f (line 3)".into(), Status::Passed), ("b".into(), Status::Ignored)]);
+        assert_eq!(
+            results(output),
+            [("a.rs - f (line 3)".into(), Status::Passed), ("b".into(), Status::Ignored)]
+        );
     }
 }

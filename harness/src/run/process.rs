@@ -46,7 +46,8 @@ impl Launch {
     /// Calls `tick` now and then while it runs. Returns `None` if we were interrupted.
     pub(crate) fn run(&self, supervision: Supervision, mut tick: impl FnMut()) -> Result<Option<Ending>> {
         let start = Instant::now();
-        let (mut group, mut pipe) = self.spawn(supervision).with_context(|| format!("cannot run {}", self.executable.display()))?;
+        let (mut group, mut pipe) =
+            self.spawn(supervision).with_context(|| format!("cannot run {}", self.executable.display()))?;
         let mut output = Excerpt::new(supervision.kept_bytes.unwrap_or(0));
         let (mut last_tick, mut nap, mut terminated) = (start, Duration::from_micros(50), None::<Instant>);
         while !group.has_exited() && terminated.is_none_or(|at| at.elapsed() < GRACE) {
@@ -60,7 +61,10 @@ impl Launch {
                 last_tick = Instant::now();
                 tick();
             }
-            if terminated.is_none() && (interrupt::is_requested() || supervision.timeout.is_some_and(|limit| start.elapsed() > limit)) {
+            if terminated.is_none()
+                && (interrupt::is_requested()
+                    || supervision.timeout.is_some_and(|limit| start.elapsed() > limit))
+            {
                 group.signal(libc::SIGTERM);
                 terminated = Some(Instant::now());
             }
@@ -88,7 +92,12 @@ impl Launch {
     fn spawn(&self, supervision: Supervision) -> io::Result<(Group, Option<PipeReader>)> {
         let mut words = self.runner.iter().map(OsString::as_os_str).chain([self.executable.as_os_str()]);
         let mut command = Command::new(words.next().unwrap_or_default());
-        command.args(words).args(&self.arguments).current_dir(&self.directory).env_clear().envs(&self.variables);
+        command
+            .args(words)
+            .args(&self.arguments)
+            .current_dir(&self.directory)
+            .env_clear()
+            .envs(&self.variables);
         let mut pipe = None;
         if supervision.kept_bytes.is_some() {
             let (reader, writer) = io::pipe()?;
@@ -118,7 +127,8 @@ fn allowed_processor(choice: usize) -> Option<libc::cpu_set_t> {
     unsafe {
         let mut set: libc::cpu_set_t = std::mem::zeroed();
         libc::sched_getaffinity(0, size_of_val(&set), &raw mut set);
-        let allowed: Vec<usize> = (0..libc::CPU_SETSIZE as usize).filter(|&cpu| libc::CPU_ISSET(cpu, &set)).collect();
+        let allowed: Vec<usize> =
+            (0..libc::CPU_SETSIZE as usize).filter(|&cpu| libc::CPU_ISSET(cpu, &set)).collect();
         libc::CPU_ZERO(&mut set);
         libc::CPU_SET(allowed[choice.checked_rem(allowed.len())?], &mut set);
         Some(set)

@@ -82,7 +82,8 @@ impl Session {
 
     /// The filter commands that the process has been given.
     pub(crate) fn filter_commands(&self) -> Vec<String> {
-        let text = String::from_utf8_lossy(&self.header().control.filter_text().collect::<Vec<u8>>()).into_owned();
+        let text =
+            String::from_utf8_lossy(&self.header().control.filter_text().collect::<Vec<u8>>()).into_owned();
         text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n')).map(str::to_owned).collect()
     }
 }

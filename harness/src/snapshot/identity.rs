@@ -27,7 +27,10 @@ impl Identity {
     }
 
     pub(crate) fn is_half_of(&self, whole: &Self) -> bool {
-        self.sites.len() == 1 && whole.sites.len() == 2 && self.kind == whole.kind && whole.sites.contains(&self.sites[0])
+        self.sites.len() == 1
+            && whole.sites.len() == 2
+            && self.kind == whole.kind
+            && whole.sites.contains(&self.sites[0])
     }
 
     /// FNV-1a, because std's hashers may change between Rust versions.

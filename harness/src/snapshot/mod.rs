@@ -70,7 +70,8 @@ impl Snapshot {
     /// A race of unknown origin may be a recorded one whose other side just slipped past.
     pub(crate) fn accounts_for(&self, race: &Race) -> bool {
         let identity = Identity::of(race);
-        self.recorded.contains_key(&identity) || self.recorded.keys().any(|recorded| identity.is_half_of(recorded))
+        self.recorded.contains_key(&identity)
+            || self.recorded.keys().any(|recorded| identity.is_half_of(recorded))
     }
 
     /// Moves recorded races to `suppressed` and fills `unseen`. It may be called again after a change.

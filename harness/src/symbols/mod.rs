@@ -23,11 +23,19 @@ impl Symbols {
         if !self.modules.contains_key(path) {
             self.modules.insert(path.clone(), Module::load(path));
         }
-        self.modules[path].as_ref().filter(|module| module.holds(address - bias)).map(|module| (module, address - bias))
+        self.modules[path]
+            .as_ref()
+            .filter(|module| module.holds(address - bias))
+            .map(|module| (module, address - bias))
     }
 
     /// The frames of a stack of return addresses, up to the first that is none.
-    pub(crate) fn frames(&mut self, modules: &Modules, addresses: impl IntoIterator<Item = u64>, root: &Path) -> Vec<Frame> {
+    pub(crate) fn frames(
+        &mut self,
+        modules: &Modules,
+        addresses: impl IntoIterator<Item = u64>,
+        root: &Path,
+    ) -> Vec<Frame> {
         let mut frames = Vec::new();
         for address in addresses {
             let Some((module, offset)) = self.locate(modules, address.wrapping_sub(1)) else { break };
@@ -48,5 +56,10 @@ impl Symbols {
 
 fn relative_to(root: &Path, file: &str) -> String {
     let path = root.join(file).canonicalize().unwrap_or_else(|_| file.into());
-    path.strip_prefix(root).ok().filter(|_| root.parent().is_some()).unwrap_or(&path).to_string_lossy().into_owned()
+    path.strip_prefix(root)
+        .ok()
+        .filter(|_| root.parent().is_some())
+        .unwrap_or(&path)
+        .to_string_lossy()
+        .into_owned()
 }

@@ -52,14 +52,20 @@ impl Module {
         let file = ElfFile64::parse(extend(&map)).ok()?;
         let mut decompressed = Vec::new();
         let dwarf = gimli::Dwarf::load(|id| {
-            let data = file.section_by_name(id.name()).and_then(|section| section.uncompressed_data().ok()).unwrap_or_default();
+            let data = file
+                .section_by_name(id.name())
+                .and_then(|section| section.uncompressed_data().ok())
+                .unwrap_or_default();
             let bytes = extend(&data);
             if let Cow::Owned(owned) = data {
                 decompressed.push(owned);
             }
             Ok::<_, gimli::Error>(EndianSlice::new(bytes, LittleEndian))
         });
-        let sized = file.symbols().chain(file.dynamic_symbols()).filter(|symbol| symbol.size() > 0 && symbol.is_definition());
+        let sized = file
+            .symbols()
+            .chain(file.dynamic_symbols())
+            .filter(|symbol| symbol.size() > 0 && symbol.is_definition());
         let mut symbols: Vec<Symbol> = sized
             .filter(|symbol| symbol.kind() != SymbolKind::Tls)
             .map(|symbol| Symbol {
@@ -81,10 +87,20 @@ impl Module {
         })
     }
 
-    fn segments(&self, kind: u32, address: u64) -> impl Iterator<Item = &elf::ProgramHeader64<object::LittleEndian>> {
+    fn segments(
+        &self,
+        kind: u32,
+        address: u64,
+    ) -> impl Iterator<Item = &elf::ProgramHeader64<object::LittleEndian>> {
         let order = object::LittleEndian;
-        let holds = move |segment: &&elf::ProgramHeader64<_>| address.wrapping_sub(segment.p_vaddr(order)) < segment.p_memsz(order);
-        self.file.elf_program_headers().iter().filter(move |segment| segment.p_type(order) == kind).filter(holds)
+        let holds = move |segment: &&elf::ProgramHeader64<_>| {
+            address.wrapping_sub(segment.p_vaddr(order)) < segment.p_memsz(order)
+        };
+        self.file
+            .elf_program_headers()
+            .iter()
+            .filter(move |segment| segment.p_type(order) == kind)
+            .filter(holds)
     }
 
     pub(crate) fn holds(&self, address: u64) -> bool {
@@ -93,7 +109,8 @@ impl Module {
 
     /// Whether nothing but the loader writes there.
     pub(crate) fn is_constant(&self, address: u64) -> bool {
-        self.segments(elf::PT_LOAD, address).any(|segment| segment.p_flags(object::LittleEndian) & elf::PF_W == 0)
+        self.segments(elf::PT_LOAD, address)
+            .any(|segment| segment.p_flags(object::LittleEndian) & elf::PF_W == 0)
             || self.segments(elf::PT_GNU_RELRO, address).next().is_some()
             || self.section_name(address) == Some(".got.plt")
     }
@@ -106,7 +123,10 @@ impl Module {
     }
 
     fn section_name(&self, address: u64) -> Option<&str> {
-        let mut loaded = self.file.sections().filter(|section| section.address() != 0 && !section.name().is_ok_and(|name| name == ".tbss"));
+        let mut loaded = self
+            .file
+            .sections()
+            .filter(|section| section.address() != 0 && !section.name().is_ok_and(|name| name == ".tbss"));
         loaded.find(|section| address.wrapping_sub(section.address()) < section.size())?.name().ok()
     }
 
@@ -158,7 +178,11 @@ impl Module {
             }
             // Two C files may share a name.
             let plain: HashSet<&str> = files.iter().filter(|file| !file.1).map(|file| file.0).collect();
-            files.into_iter().map(|file| file.0).filter(|name| !name.is_empty() && !plain.contains(name)).collect()
+            files
+                .into_iter()
+                .map(|file| file.0)
+                .filter(|name| !name.is_empty() && !plain.contains(name))
+                .collect()
         })
     }
 
@@ -168,14 +192,19 @@ impl Module {
     }
 
     fn look_up(&self, address: u64) -> Vec<Frame> {
-        let symbol = || self.symbol(address).map_or_else(|| self.name.clone(), |symbol| demangle(symbol.name));
+        let symbol =
+            || self.symbol(address).map_or_else(|| self.name.clone(), |symbol| demangle(symbol.name));
         let blank = Frame { module: Some(self.name.clone()), ..Frame::default() };
         let mut frames = Vec::new();
-        let mut found = self.debug.as_ref().and_then(|debug| debug.find_frames(address).skip_all_loads().ok());
+        let mut found =
+            self.debug.as_ref().and_then(|debug| debug.find_frames(address).skip_all_loads().ok());
         while let Some(Ok(Some(frame))) = found.as_mut().map(addr2line::FrameIter::next) {
             let place = frame.location.as_ref();
             frames.push(Frame {
-                function: frame.function.and_then(|function| Some(demangle(&function.raw_name().ok()?))).unwrap_or_else(symbol),
+                function: frame
+                    .function
+                    .and_then(|function| Some(demangle(&function.raw_name().ok()?)))
+                    .unwrap_or_else(symbol),
                 file: place.and_then(|place| place.file).map(str::to_owned),
                 line: place.and_then(|place| place.line),
                 column: place.and_then(|place| place.column).filter(|&column| column > 0),

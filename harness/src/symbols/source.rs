@@ -29,14 +29,19 @@ impl Sources {
             let path = self.root.join(file);
             let is_source = path.metadata().is_ok_and(|file| file.is_file() && file.len() <= LARGEST_FILE);
             let bytes = is_source.then(|| std::fs::read(path).ok()).flatten().unwrap_or_default();
-            String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').lines().map(str::to_owned).collect()
+            String::from_utf8_lossy(&bytes)
+                .trim_start_matches('\u{feff}')
+                .lines()
+                .map(str::to_owned)
+                .collect()
         });
         let index = (frame.line? as usize).checked_sub(1).filter(|&index| index < lines.len())?;
         Some((lines, index))
     }
 
     pub(crate) fn quote(&mut self, frame: &mut Frame) {
-        frame.source = self.lines(frame).map(|(lines, index)| lines[index].trim().chars().take(LONGEST_QUOTE).collect());
+        frame.source =
+            self.lines(frame).map(|(lines, index)| lines[index].trim().chars().take(LONGEST_QUOTE).collect());
     }
 
     /// Finds the code that means the access, and quotes the frames up to it.
@@ -59,7 +64,8 @@ impl Sources {
 
 fn without_comment(line: &str) -> &str {
     // A doctest's code is in a comment.
-    let line = line.trim_start().strip_prefix("///").or(line.trim_start().strip_prefix("//!")).unwrap_or(line);
+    let line =
+        line.trim_start().strip_prefix("///").or(line.trim_start().strip_prefix("//!")).unwrap_or(line);
     let is_outside_string = |&(at, _): &(usize, &str)| line[..at].matches('"').count().is_multiple_of(2);
     line.match_indices("//").find(is_outside_string).map_or(line, |(at, _)| &line[..at]).trim_end()
 }
@@ -87,7 +93,11 @@ fn is_accessor(lines: &[String], index: usize, function: &str) -> bool {
         let (_, rest) = line.split_once(&format!("fn {name}")).or_else(|| line.split_once(name))?;
         rest.starts_with(['(', '<']).then(|| !(rest.starts_with("()") || rest.starts_with("(void)")))
     };
-    let Some((start, true)) = (index.saturating_sub(8)..=index).find_map(|at| Some((at, parameters(code(at))?))) else { return false };
+    let Some((start, true)) =
+        (index.saturating_sub(8)..=index).find_map(|at| Some((at, parameters(code(at))?)))
+    else {
+        return false;
+    };
     let (mut depth, mut opened) = (0, false);
     let body = (start..lines.len()).map(code).take_while(|line| {
         let is_inside = !opened || depth > 0;
@@ -110,8 +120,13 @@ mod tests {
 
     #[test]
     fn only_a_small_function_with_parameters_is_an_accessor() {
-        let check = |text: &str, index| is_accessor(&text.lines().map(Into::into).collect::<Vec<_>>(), index, "a::set");
-        assert!(check("fn set(&self, v: T) {\n\n // Safe.\n unsafe {\n *self.0.get() = v;\n }\n}\nfn b() {}", 4));
+        let check = |text: &str, index| {
+            is_accessor(&text.lines().map(Into::into).collect::<Vec<_>>(), index, "a::set")
+        };
+        assert!(check(
+            "fn set(&self, v: T) {\n\n // Safe.\n unsafe {\n *self.0.get() = v;\n }\n}\nfn b() {}",
+            4
+        ));
         assert!(check("static void set(int *p)\n{\n*p = 1;\n}\nint b;", 2));
         assert!(!check("fn set() {\n X = 1;\n}", 1));
         assert!(!check("fn set(&self) {\n self.a = 1;\n self.b = 2;\n}", 1));
