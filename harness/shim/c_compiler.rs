@@ -22,7 +22,6 @@ const CLANG_FLAGS: &[&str] = &[
 ];
 /// GCC would expand these three in place, with no hook. The prelude renames the calls to ours.
 const GCC_FLAGS: &[&str] = &["-fno-builtin-memcpy", "-fno-builtin-memmove", "-fno-builtin-memset", "-Wno-tsan"];
-const GCC_11_FLAGS: &[&str] = &["--param=tsan-instrument-func-entry-exit=0", "--param=tsan-distinguish-volatile=1"];
 /// These come last, so that they win.
 const COMMON_FLAGS: &[&str] = &["-fno-omit-frame-pointer", "-fno-optimize-sibling-calls", "-fno-lto", "-U_FORTIFY_SOURCE"];
 
@@ -39,7 +38,9 @@ pub fn wrap(tools: &Tools, language: &str, arguments: &[OsString]) -> io::Result
     let links = !has(&["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r", "-nostdlib"]) && (has_objects || !sources.is_empty());
     let instruments = !sources.is_empty() && !tools.opts_out_package() && !sources.iter().any(|source| is_opted_out(tools, source));
     if instruments {
-        add_sanitizer(&mut compiler, &predefined_macros(tools, language)?, links);
+        let level = arguments.iter().rfind(|argument| argument.as_bytes().starts_with(b"-O"));
+        let optimised = level.is_some_and(|level| level != "-O0");
+        add_sanitizer(&mut compiler, &predefined_macros(tools, language)?, links, optimised);
         compiler.arg("-g1").arg("-include").arg(tools.directory.join("prelude.h"));
     }
     // Before the arguments, which may hold a `--`.
@@ -66,7 +67,7 @@ fn is_opted_out(tools: &Tools, source: &Path) -> bool {
     source.canonicalize().is_ok_and(|source| tools.settings.all(key::OPTED_OUT_PATH).any(|path| source.starts_with(path)))
 }
 
-fn add_sanitizer(compiler: &mut Command, macros: &str, links: bool) {
+fn add_sanitizer(compiler: &mut Command, macros: &str, links: bool, optimised: bool) {
     if macros.contains("__clang__") {
         compiler.args(CLANG_FLAGS);
         return;
@@ -75,7 +76,9 @@ fn add_sanitizer(compiler: &mut Command, macros: &str, links: bool) {
     compiler.arg(if links { "-Wp,-fsanitize=thread" } else { "-fsanitize=thread" }).args(GCC_FLAGS);
     let major = macros.lines().find_map(|line| line.strip_prefix("#define __GNUC__ ")?.parse::<u32>().ok());
     if major >= Some(11) {
-        compiler.args(GCC_11_FLAGS);
+        compiler.arg("--param=tsan-distinguish-volatile=1");
+        // With nothing inlined, many functions have no other hook to show that they are instrumented.
+        compiler.args(optimised.then_some("--param=tsan-instrument-func-entry-exit=0"));
     }
 }
 

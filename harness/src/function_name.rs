@@ -20,6 +20,20 @@ pub(crate) fn plain(name: &str) -> String {
     path.join("::")
 }
 
+/// `<a::B<u8>>::f::<i8>` becomes `a::B<u8>::f`, as people write it and search for it.
+pub(crate) fn readable(name: &str) -> String {
+    let mut segments = split_outside_brackets(name, "::");
+    let is_path = |owner: &&str| {
+        split_outside_brackets(owner, " ").len() == 1 && split_outside_brackets(owner, "::").len() > 1
+    };
+    let owner = segments[0].strip_prefix('<').and_then(|rest| rest.strip_suffix('>'));
+    let owner = owner.filter(|owner| owner.starts_with(char::is_alphabetic)).filter(is_path);
+    let first = owner.unwrap_or(segments[0]);
+    segments.remove(0);
+    segments.retain(|segment| !segment.starts_with('<') || segment.starts_with("<impl "));
+    [first].into_iter().chain(segments).collect::<Vec<_>>().join("::")
+}
+
 /// Whether `entry`, as a user would write it, is the whole name of `function` or its last segments.
 pub(crate) fn is_named(function: &str, entry: &str) -> bool {
     let (function, entry) = (plain(function), plain(entry));
@@ -77,6 +91,14 @@ mod tests {
         ];
         for (first, second, expected) in cases {
             assert_eq!((plain(first), plain(second)), (expected.into(), expected.into()));
+        }
+    }
+
+    #[test]
+    fn only_needless_brackets_go() {
+        assert_eq!(readable("<a::B<u8, i8>>::f::<a::C>::{closure#0}"), "a::B<u8, i8>::f::{closure#0}");
+        for name in ["<a::B as c::D>::f", "<*mut a::B>::read", "<u8>::max", "m::<impl a::B>::f", "main"] {
+            assert_eq!(readable(name), name);
         }
     }
 

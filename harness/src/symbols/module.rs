@@ -7,12 +7,14 @@ use std::ops::Range;
 use std::path::Path;
 
 use addr2line::gimli::{self, EndianSlice, LittleEndian};
+use iced_x86::{Decoder, DecoderOptions};
 use memmap2::Mmap;
 use object::elf;
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
 
 use crate::Frame;
+use crate::function_name::readable;
 
 type Reader = EndianSlice<'static, LittleEndian>;
 
@@ -23,6 +25,12 @@ pub(crate) enum Code {
     /// The prebuilt std, libc and the linker's stubs.
     System,
     Unknown,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Compiler {
+    Llvm,
+    Gcc,
 }
 
 struct Symbol {
@@ -37,7 +45,7 @@ pub(crate) struct Module {
     file: ElfFile64<'static, object::LittleEndian>,
     debug: Option<addr2line::Context<Reader>>,
     symbols: Vec<Symbol>,
-    instrumented_units: OnceCell<HashSet<&'static str>>,
+    instrumented_units: OnceCell<HashMap<&'static str, Compiler>>,
     frames: RefCell<HashMap<u64, Vec<Frame>>>,
     _decompressed: Vec<Vec<u8>>,
     _map: Mmap,
@@ -155,33 +163,47 @@ impl Module {
             self.symbol(address).is_some_and(|symbol| symbol.name.starts_with("__wrap_"))
                 || self.section_name(address).is_some_and(|section| section.starts_with(".plt"))
         };
-        if self.instrumented_units().contains(last_component(name)) {
-            Code::Instrumented
-        } else if self.is_libc() || directory.starts_with("/rustc/") || is_stub() {
-            Code::System
-        } else {
-            Code::Unknown
+        match self.instrumented_units().get(last_component(name)) {
+            // In a function that opts out, GCC drops the hooks of fences too.
+            Some(Compiler::Gcc) if !self.calls_a_hook(address) => Code::Unknown,
+            Some(_) => Code::Instrumented,
+            None if self.is_libc() || directory.starts_with("/rustc/") || is_stub() => Code::System,
+            None => Code::Unknown,
         }
     }
 
+    fn calls_a_hook(&self, address: u64) -> bool {
+        let Some(Range { start, end }) = self.symbol(address).map(|symbol| symbol.range.clone()) else {
+            return false;
+        };
+        let bytes = self.bytes_at(start).and_then(|bytes| bytes.get(..(end - start) as usize));
+        Decoder::with_ip(64, bytes.unwrap_or_default(), start, DecoderOptions::NONE)
+            .into_iter()
+            .filter(|instruction| instruction.is_call_near())
+            .filter_map(|call| self.symbol(call.near_branch_target()))
+            .any(|callee| callee.name.starts_with("__tsan_"))
+    }
+
     /// The sanitizer gives each object a constructor, which the symbol table lists under the object's file.
-    fn instrumented_units(&self) -> &HashSet<&'static str> {
+    fn instrumented_units(&self) -> &HashMap<&'static str, Compiler> {
         self.instrumented_units.get_or_init(|| {
-            let mut files: Vec<(&str, bool)> = Vec::new();
+            let mut files: Vec<(&str, Option<Compiler>)> = Vec::new();
             for symbol in self.file.symbols() {
                 let name = symbol.name().unwrap_or_default();
                 if symbol.kind() == SymbolKind::File {
-                    files.push((last_component(name), false));
+                    files.push((last_component(name), None));
                 } else if let Some(file) = files.last_mut() {
-                    file.1 |= name.starts_with("tsan.module_ctor") || name.starts_with("_sub_I_00099_");
+                    let constructors = [("tsan.module_ctor", Compiler::Llvm), ("_sub_I_00099_", Compiler::Gcc)];
+                    let found = constructors.into_iter().find(|(prefix, _)| name.starts_with(prefix));
+                    file.1 = file.1.or(found.map(|(_, compiler)| compiler));
                 }
             }
             // Two C files may share a name.
-            let plain: HashSet<&str> = files.iter().filter(|file| !file.1).map(|file| file.0).collect();
+            let plain: HashSet<&str> = files.iter().filter(|file| file.1.is_none()).map(|file| file.0).collect();
             files
                 .into_iter()
-                .map(|file| file.0)
-                .filter(|name| !name.is_empty() && !plain.contains(name))
+                .filter(|(name, _)| !name.is_empty() && !plain.contains(name))
+                .filter_map(|(name, compiler)| Some((name, compiler?)))
                 .collect()
         })
     }
@@ -227,5 +249,5 @@ fn last_component(path: &str) -> &str {
 fn demangle(name: &str) -> String {
     // The C++ demangler would take a short C name for a type.
     let is_mangled = name.starts_with("_Z") || name.starts_with("_R");
-    if is_mangled { addr2line::demangle_auto(name.into(), None).into_owned() } else { name.into() }
+    if is_mangled { readable(&addr2line::demangle_auto(name.into(), None)) } else { name.into() }
 }

@@ -73,11 +73,6 @@ extern "C" fn __kcsan_assert_exclusive_access(address: usize, size: usize) {
     check(address, size, assertion_kind(true));
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn __kcsan_check_marked(address: usize, size: usize, is_write: c_int) {
-    check(address, size, Kind::MARKED | if is_write != 0 { Kind::WRITE } else { Kind::READ });
-}
-
 fn with_assertion<R>(span: Span, caller: Caller, action: impl FnOnce(Access) -> R) -> Option<R> {
     thread::enter(|session, local| action(Access::classified(session, local, caller, span)))
 }
