@@ -86,6 +86,20 @@ impl Namer {
         Some(Named { race, rules })
     }
 
+    /// Whether a suspect is only std counting references, to a thread's handle or to anything else.
+    /// Much of that happens in prebuilt code, so scouting cannot follow it.
+    pub(crate) fn is_std_bookkeeping(&mut self, modules: &Modules, suspect: &wire::Suspect) -> bool {
+        let [first, second] =
+            [suspect.first, suspect.second].map(|side| self.symbols.functions(modules, side.pc));
+        let any = |functions: &[String], parts: &[&str]| {
+            functions.iter().any(|function| parts.iter().any(|part| function.contains(part)))
+        };
+        any(&second, &["alloc::sync::Arc<std::thread::", "alloc::sync::Weak<std::thread::"])
+            || (suspect.ordered != 0
+                && any(&second, &["alloc::sync::Weak<", "alloc::sync::Arc<"])
+                && any(&first, &["core::sync::atomic::"]))
+    }
+
     /// The innermost frame outside std at one return address.
     pub(crate) fn place(&mut self, modules: &Modules, pc: u64) -> Option<Frame> {
         let frames = self.frames(modules, [pc]);

@@ -21,6 +21,8 @@ pub static C_HEADER: &str = include_str!("../include/kcsan.h");
 
 /// The libc functions that the linker must send through the runtime with `--wrap`.
 pub const WRAPPED: &[&str] = &[
+    "malloc",
+    "calloc",
     "free",
     "realloc",
     "pthread_create",

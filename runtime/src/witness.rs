@@ -99,11 +99,12 @@ impl Hold {
         self.is_affordable() && self.progress.holds.fetch_add(1, Relaxed) < self.target.max_holds
     }
 
-    /// Counts the hold, and says whether the run can still afford it.
+    /// Counts the hold, and says whether the run has room for it.
     fn begin(&self) -> bool {
-        let affordable = self.is_affordable();
-        if affordable { &self.progress.holds } else { &self.progress.starved }.fetch_add(1, Relaxed);
-        affordable
+        // Threads must not all wait as writers, with none left to read.
+        let is_possible = self.is_affordable() && !(self.target.mode == mode::MISSING_ACQUIRE && weak::has_offer());
+        if is_possible { &self.progress.holds } else { &self.progress.starved }.fetch_add(1, Relaxed);
+        is_possible
     }
 
     /// When a hold that began at `start` should give up, as things stand.

@@ -57,6 +57,7 @@ impl Hunt<'_> {
         };
         let ending = launch.run(attempt.supervision, || drain(true))?;
         drain(false);
+        suspects.retain(|(suspect, modules)| !lock(&self.namer).is_std_bookkeeping(modules, suspect));
         let header = session.header();
         if attempt.plan.is_some() {
             let checked = &mut lock(&self.outcome).checked;

@@ -10,6 +10,9 @@ const SUSPECT_FACTOR: f64 = 2.0;
 /// For other schedules, which may turn up new suspects.
 const EXPLORING_TIME: Duration = Duration::from_millis(250);
 const EXPLORING_RUNS: u32 = 12;
+/// A slower test still gets a few runs.
+const FEW_RUNS: u32 = 5;
+const FEW_RUNS_TIME: Duration = Duration::from_millis(700);
 /// With no scouting there is nothing to aim at.
 const SAMPLING_TIME: Duration = Duration::from_millis(500);
 const SAMPLING_RUNS: u32 = 10;
@@ -58,10 +61,12 @@ impl Effort {
                 && spent.time < SAMPLING_TIME * scale;
         };
         let suspect_time = SUSPECT_TIME.max(spent.first_run.mul_f64(SUSPECT_FACTOR)) * scale;
-        let may_explore = spent.shares_memory
-            && (spent.exploring_runs < EXPLORING_RUNS * scale || leads.has_untried(false));
+        let schedules = EXPLORING_RUNS * scale * (1 + 2 * u32::from(leads.has_unconfirmed()));
+        let may_explore =
+            spent.shares_memory && (spent.exploring_runs < schedules || leads.has_untried(false));
+        let is_barely_tried = spent.runs < FEW_RUNS && spent.time < FEW_RUNS_TIME;
         (leads.has_untried(true) && spent.time < suspect_time * (1 + u32::from(leads.has_fresh())))
-            || (may_explore && (spent.time < EXPLORING_TIME * scale * scale || spent.runs < scale))
+            || (may_explore && (spent.time < EXPLORING_TIME * scale * scale || spent.runs < scale || is_barely_tried))
     }
 
     /// A later run may take its time from the first.

@@ -62,13 +62,15 @@ struct Tactic {
     any_operation: bool,
 }
 
-const ROUNDS: [(Aim, u32); 6] = [
+const ROUNDS: [(Aim, u32); 8] = [
     (Aim::Exact, 1),
     (Aim::Offset, 1),
     (Aim::Occurrence, 2),
     (Aim::First, 2),
     (Aim::Scatter, 1),
     (Aim::Exact, 5),
+    (Aim::Offset, 3),
+    (Aim::First, 3),
 ];
 const ORDERED_ROUNDS: [(Aim, u32); 2] = [(Aim::Exact, 1), (Aim::Occurrence, 2)];
 
@@ -137,6 +139,11 @@ impl Lead {
             .find(|tactic| !self.tried.contains(tactic))
     }
 
+    /// A lead that showed by luck does not come back under the same seed, so later tries take others.
+    fn repeats_schedule(&self, tactic: Tactic) -> bool {
+        self.laps == 0 && matches!(tactic.aim, Aim::Exact | Aim::Offset | Aim::First) && tactic.patience <= 2
+    }
+
     fn weight(&self, tactic: Tactic) -> usize {
         match (tactic.mode, self.unordered) {
             (mode::HOLD, false) => WEIGHT_ORDERED,
@@ -202,7 +209,7 @@ impl Sighting {
 #[derive(Default)]
 pub(crate) struct Aiming {
     pub(crate) targets: Vec<Target>,
-    /// The schedule under which the foremost lead showed.
+    /// The schedule under which the foremost lead showed, unless a new one is to be tried.
     pub(crate) stress: Option<Stress>,
     pub(crate) roots: Vec<String>,
     chosen: Vec<(Pair, Tactic)>,
@@ -277,6 +284,10 @@ impl Leads {
             .any(|lead| lead.unordered == unordered && lead.next_tactic(self.weak_memory).is_some())
     }
 
+    pub(crate) fn has_unconfirmed(&self) -> bool {
+        self.leads.values().any(|lead| lead.confirmed.is_empty())
+    }
+
     /// Whether an unordered lead has not had a single run.
     pub(crate) fn has_fresh(&self) -> bool {
         self.leads.values().any(|lead| {
@@ -309,7 +320,9 @@ impl Leads {
             if Some((lead.unordered, tactic.mode)) == foremost && lead.weight(tactic) <= room {
                 room -= lead.weight(tactic);
                 aiming.targets.extend(lead.targets(tactic));
-                aiming.stress.get_or_insert(lead.sighting_for(tactic).stress);
+                if aiming.chosen.is_empty() && lead.repeats_schedule(tactic) {
+                    aiming.stress = Some(lead.sighting_for(tactic).stress);
+                }
                 aiming.roots.extend(lead.sighting_for(tactic).roots.clone());
                 aiming.chosen.push((pair, tactic));
             }

@@ -121,7 +121,7 @@ impl Hunt<'_> {
         }
         let aiming =
             if leads.has_untried(true) || spent.runs % 2 == 1 { leads.aim(seed) } else { Aiming::default() };
-        spent.exploring_runs += u32::from(aiming.stress.is_none());
+        spent.exploring_runs += u32::from(aiming.targets.is_empty());
         let level = if self.scouts || self.effort.stress { self.effort.stress_level() } else { 0 };
         let stress = aiming.stress.unwrap_or(Stress::new(seed, level));
         (aiming, stress)

@@ -49,6 +49,12 @@ impl Symbols {
         frames
     }
 
+    /// The functions, inlined ones included, at one return address.
+    pub(crate) fn functions(&mut self, modules: &Modules, address: u64) -> Vec<String> {
+        let frames = self.locate(modules, address.wrapping_sub(1)).map(|(module, at)| module.frames(at));
+        frames.into_iter().flatten().map(|frame| frame.function).collect()
+    }
+
     pub(crate) fn variable(&mut self, modules: &Modules, address: u64) -> Option<String> {
         self.locate(modules, address).and_then(|(module, offset)| module.variable(offset))
     }

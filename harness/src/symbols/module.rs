@@ -18,6 +18,9 @@ use crate::function_name::readable;
 
 type Reader = EndianSlice<'static, LittleEndian>;
 
+/// In the names of our stubs, and of those by which rustc forwards to the allocator.
+const STUBS: [&str; 2] = ["__wrap_", "7___rustc"];
+
 /// Who compiled a stretch of code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Code {
@@ -160,7 +163,7 @@ impl Module {
         let text = |field: Option<Reader>| field.and_then(|field| field.to_string().ok()).unwrap_or_default();
         let (name, directory) = unit.map_or(("", ""), |unit| (text(unit.name), text(unit.comp_dir)));
         let is_stub = || {
-            self.symbol(address).is_some_and(|symbol| symbol.name.starts_with("__wrap_"))
+            self.symbol(address).is_some_and(|symbol| STUBS.iter().any(|part| symbol.name.contains(part)))
                 || self.section_name(address).is_some_and(|section| section.starts_with(".plt"))
         };
         match self.instrumented_units().get(last_component(name)) {

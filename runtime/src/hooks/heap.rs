@@ -1,4 +1,4 @@
-//! Freeing a block counts as a write to all of it.
+//! The allocator. Freeing a block counts as a write to all of it.
 
 use core::ffi::c_void;
 use core::sync::atomic::AtomicBool;
@@ -12,6 +12,8 @@ use crate::wire::{Kind, flag};
 use crate::{access, excuse, thread, watch, weak};
 
 unsafe extern "C" {
+    fn __real_malloc(size: usize) -> *mut c_void;
+    fn __real_calloc(count: usize, size: usize) -> *mut c_void;
     fn __real_realloc(block: *mut c_void, size: usize) -> *mut c_void;
 }
 
@@ -37,8 +39,35 @@ fn check_slowly(address: usize, size: usize, caller: Caller) {
     let kind = Kind::WRITE | Kind::FREE;
     access::plain(address, if FREE_IS_WRITE.load(Relaxed) { size } else { 0 }, kind, caller);
     excuse::forget_ranges_in(&Span { address, size, kind });
-    // The allocator may hand the block to another thread.
-    super::synchronise(|_| {});
+    if !weak::survives_allocator(thread::local(), true) {
+        super::synchronise(|_| {});
+    }
+}
+
+#[inline(always)]
+fn call_allocator<R>(frees: bool, call: impl FnOnce() -> R) -> R {
+    let local = thread::local();
+    if local.window.get().is_none() {
+        return call();
+    }
+    weak::unstepped(local, || {
+        if !weak::survives_allocator(local, frees) {
+            weak::close(local);
+        }
+        call()
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap_malloc(size: usize) -> *mut c_void {
+    // SAFETY: the program's own call.
+    call_allocator(false, || unsafe { __real_malloc(size) })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap_calloc(count: usize, size: usize) -> *mut c_void {
+    // SAFETY: the program's own call.
+    call_allocator(false, || unsafe { __real_calloc(count, size) })
 }
 
 #[inline(always)]
@@ -53,7 +82,7 @@ fn check_c_block(block: *mut c_void) {
 unsafe extern "C" fn __wrap_free(block: *mut c_void) {
     check_c_block(block);
     // SAFETY: the program's own call.
-    unsafe { platform::__real_free(block) }
+    call_allocator(true, || unsafe { platform::__real_free(block) });
 }
 
 #[unsafe(no_mangle)]

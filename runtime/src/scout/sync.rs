@@ -21,16 +21,22 @@ const UNSEEN: u16 = u16::MAX;
 #[repr(C, align(64))]
 struct Entry {
     address: AtomicUsize,
-    /// The last write through a hook. Its site is 0 if there has been none.
-    write_site: AtomicU32,
-    written_at: AtomicU32,
-    released_epoch: AtomicU32,
-    writer: AtomicU16,
+    /// The last writes of a few threads, so that one which spins on a swap does not hide the others.
+    writes: [Write; 3],
+    is_written: AtomicBool,
     /// The first byte as it was last read, for as long as no hook has written it.
     last_seen: AtomicU16,
     /// Acquiring it joins a thread.
     joins: AtomicBool,
     clock: Clock,
+}
+
+/// Its site is 0 if there has been none.
+struct Write {
+    site: AtomicU32,
+    at: AtomicU32,
+    released_epoch: AtomicU32,
+    writer: AtomicU16,
 }
 
 // SAFETY: atomics.
@@ -41,7 +47,8 @@ fn entry(address: usize) -> &'static Entry {
     let entry = &TABLE[(address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) % ENTRIES];
     if entry.address.load(Relaxed) != address {
         entry.address.store(address, Relaxed);
-        entry.write_site.store(0, Relaxed);
+        entry.is_written.store(false, Relaxed);
+        entry.writes.iter().for_each(|write| write.site.store(0, Relaxed));
         entry.last_seen.store(UNSEEN, Relaxed);
         entry.joins.store(false, Relaxed);
     }
@@ -91,12 +98,14 @@ pub fn before_atomic(access: &Access, visit: Visit, atomic: Atomic) {
     } else if clocks.has_fenced.get() {
         entry.clock.join(&clocks.fenced);
     }
-    entry.write_site.store(visit.key, Relaxed);
+    entry.is_written.store(true, Relaxed);
     entry.joins.store(false, Relaxed);
     if access.session.has(flag::WEAK_MEMORY) {
-        entry.writer.store(visit.peer.ordinal.get() as u16, Relaxed);
-        entry.written_at.store(platform::ticks(), Relaxed);
-        entry.released_epoch.store(entry.clock.of(clocks.lane()), Relaxed);
+        let write = &entry.writes[visit.peer.ordinal.get() as usize % entry.writes.len()];
+        write.site.store(visit.key, Relaxed);
+        write.writer.store(visit.peer.ordinal.get() as u16, Relaxed);
+        write.at.store(platform::ticks(), Relaxed);
+        write.released_epoch.store(entry.clock.of(clocks.lane()), Relaxed);
     }
 }
 
@@ -106,7 +115,7 @@ pub fn after_atomic(access: &Access, visit: Visit, atomic: Atomic) {
     }
     let address = access.span.address;
     let entry = entry(address);
-    if atomic.operation == Operation::LOAD && atomic.order.acquires() && entry.write_site.load(Relaxed) == 0 {
+    if atomic.operation == Operation::LOAD && atomic.order.acquires() && !entry.is_written.load(Relaxed) {
         entry.notice_unseen_write(address);
     }
     read(access, visit, entry, atomic);
@@ -123,14 +132,19 @@ pub fn after_atomic(access: &Access, visit: Visit, atomic: Atomic) {
 fn read(access: &Access, visit: Visit, entry: &Entry, atomic: Atomic) {
     let clocks = &visit.peer.clocks;
     if atomic.order.acquires() { entry.acquire(clocks) } else { clocks.unacquired.join(&entry.clock) }
-    let (writer, write_site) = (entry.writer.load(Relaxed), entry.write_site.load(Relaxed));
-    if access.session.has(flag::WEAK_MEMORY) && write_site != 0 && writer != visit.peer.ordinal.get() as u16 {
+    if !access.session.has(flag::WEAK_MEMORY) {
+        return;
+    }
+    let is_foreign = |write: &&Write| write.site.load(Relaxed) != 0 && write.writer.load(Relaxed) != visit.peer.ordinal.get() as u16;
+    let now = platform::ticks();
+    let latest = entry.writes.iter().filter(is_foreign).min_by_key(|write| now.wrapping_sub(write.at.load(Relaxed)) as i32);
+    if let Some(write) = latest {
         clocks.hear(Heard {
             address: access.span.address,
-            writer,
-            write_site,
-            written_at: entry.written_at.load(Relaxed),
-            released_epoch: entry.released_epoch.load(Relaxed),
+            writer: write.writer.load(Relaxed),
+            write_site: write.site.load(Relaxed),
+            written_at: write.at.load(Relaxed),
+            released_epoch: write.released_epoch.load(Relaxed),
             read_site: visit.key,
             acquired: atomic.order.acquires(),
         });

@@ -36,7 +36,6 @@ static UNDER_WAY: AtomicU32 = AtomicU32::new(0);
 pub struct Offer {
     counted: AtomicBool,
     writer: AtomicU32,
-    site: AtomicU32,
     via: AtomicU32,
     /// The lowest page offset that the reader's word may have, and how many follow it.
     offsets: [AtomicUsize; 2],
@@ -65,11 +64,6 @@ pub fn is_under_way() -> bool {
     UNDER_WAY.load(Relaxed) != 0
 }
 
-/// Threads that run the same code must not all wait as writers.
-pub fn is_offered(site: u32) -> bool {
-    WINDOWS.iter().any(|window| window.offer.counted.load(Relaxed) && window.offer.site.load(Relaxed) == site)
-}
-
 fn wait_while(window: &Window, state: u32, deadline: impl Fn() -> u64) {
     // Acquire: a writer that sees its offer taken makes its access after the window opened.
     while window.state.load(Acquire) == state
@@ -82,14 +76,13 @@ fn wait_while(window: &Window, state: u32, deadline: impl Fn() -> u64) {
 pub fn offer(access: &Access, hold: Hold) {
     let Some(window) = Window::claim(access, Some(hold), mode::MISSING_ACQUIRE) else { return };
     window.with_race(|race| race.partner = race.watcher);
-    let Target { site, via, via_distance, .. } = *hold.target;
+    let Target { via, via_distance, .. } = *hold.target;
     let offsets = match via_distance {
         Target::ANY_OFFSET => [0, PAGE_BYTES],
         distance => [access.span.address.wrapping_add(distance as usize), access.span.size],
     };
     let offer = &window.offer;
     offer.writer.store(access.local.id.get(), Relaxed);
-    offer.site.store(site, Relaxed);
     offer.via.store(via, Relaxed);
     offer.offsets.iter().zip(offsets).for_each(|(cell, value)| cell.store(value, Relaxed));
     offer.counted.store(true, Relaxed);

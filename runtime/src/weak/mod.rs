@@ -17,7 +17,7 @@ mod window;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-pub use acquire::offer;
+pub use acquire::{is_under_way as has_offer, offer};
 pub use release::follow_to_release;
 pub use window::{Window, abandon, after_fork, close, give_up_stepping, is_step_handler, pause_stepping, resume_stepping};
 
@@ -45,7 +45,7 @@ pub fn can_pursue(access: &Access, target: &Target, atomic: Option<Atomic>) -> b
         return false;
     }
     if target.mode == mode::MISSING_ACQUIRE {
-        return !acquire::is_offered(target.site);
+        return true;
     }
     // A write after a release fence is meant as the release itself, as in `fence(Release)` and then
     // a relaxed decrement. C11 does not quite say so, but every processor does.
@@ -81,6 +81,15 @@ pub fn fence(local: &Local, order: Order) {
     if local.window.get().is_some_and(ends) {
         close(local);
     }
+}
+
+/// Whether the thread has a window that a call to the allocator leaves open.
+///
+/// Freeing may release the block to another thread, and allocating
+/// may acquire one. No program can count on either to order anything in the other direction.
+#[inline(always)]
+pub fn survives_allocator(local: &Local, frees: bool) -> bool {
+    local.window.get().is_some_and(|window| (window.mode() == mode::MISSING_ACQUIRE) == frees)
 }
 
 /// Runs code that is known not to synchronise, without stepping through it.
