@@ -174,7 +174,7 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
         let done = weak::perform(&access, visit, forecast, pending);
         if let Some(visit) = visit {
             scout::after_atomic(&access_by(done), visit, done);
-            stress::after_atomic(session, local, visit);
+            stress::after_atomic(session, local, visit, done);
         }
         local.fenced.set(local.fenced.get() && !done.writes());
         choose_path(session, local);

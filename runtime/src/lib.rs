@@ -50,7 +50,7 @@ macro_rules! linked_modules {
     ($($name:ident)*) => { $(#[cfg(any(kcsan_linked, all(clippy, not(test))))] mod $name;)* };
 }
 
-linked_modules!(access excuse hooks patch platform report sampler scout session stack standalone);
+linked_modules!(access dice excuse hooks patch platform report sampler scout session stack standalone);
 linked_modules!(start stress thread watch weak witness zeroed);
 
 #[cfg(any(kcsan_linked, clippy, test))]

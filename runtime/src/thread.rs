@@ -4,6 +4,7 @@ use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, compiler_fence};
 
+use crate::dice::Dice;
 use crate::scout::{self, ThreadClocks};
 use crate::session::Session;
 use crate::wire::{Stack, ThreadName};
@@ -46,7 +47,7 @@ pub struct Local {
     pub id: Cell<u32>,
     pub capture: Cell<u32>,
     context: UnsafeCell<Context>,
-    random: Cell<u64>,
+    dice: Cell<Dice>,
     pub stack_top: Cell<usize>,
     pub stack_bytes: Cell<usize>,
     /// The block that Rust's allocator is freeing, which the `free` beneath it need not check again.
@@ -102,10 +103,10 @@ impl Local {
 
     /// A number below `bound`, or 0 if that is 0.
     pub fn random_below(&self, bound: u32) -> u32 {
-        let state = self.random.get().wrapping_add(0x9e37_79b9_7f4a_7c15);
-        self.random.set(state);
-        let mixed = (state ^ state >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93);
-        (((mixed ^ mixed >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) * u64::from(bound) >> 32) as u32
+        let mut dice = self.dice.get();
+        let number = dice.below(bound);
+        self.dice.set(dice);
+        number
     }
 
     /// Sets up a thread that the runtime sees for the first time.
@@ -114,7 +115,7 @@ impl Local {
         self.id.set(platform::thread_id());
         self.peer.set(peer);
         let ordinal = peer.map_or(self.id.get(), |peer| peer.ordinal.get());
-        self.random.set(session.plan.seed ^ u64::from(ordinal).wrapping_mul(0x2545_f491_4f6c_dd1d));
+        self.dice.set(Dice::new([session.plan.seed, ordinal.into()]));
         self.skip.set(sampler::next_skip(session, self));
         if peer.is_some() {
             // SAFETY: the key was made at start-up, so it is one of the 32 that need no allocation.

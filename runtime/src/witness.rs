@@ -101,8 +101,8 @@ impl Hold {
 
     /// Counts the hold, and says whether the run has room for it.
     fn begin(&self) -> bool {
-        // Threads must not all wait as writers, with none left to read.
-        let is_possible = self.is_affordable() && !(self.target.mode == mode::MISSING_ACQUIRE && weak::has_offer());
+        // One window at a time, or a thread would wait for a partner that waits for it.
+        let is_possible = self.is_affordable() && (self.target.mode == mode::HOLD || !weak::is_any_held());
         if is_possible { &self.progress.holds } else { &self.progress.starved }.fetch_add(1, Relaxed);
         is_possible
     }

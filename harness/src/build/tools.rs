@@ -30,6 +30,8 @@ const RUSTC_FLAGS: &[&str] = &[
 const SANITIZER_FLAGS: &[&str] = &[
     "-Zsanitizer=thread",
     "-Zexternal-clangrt",
+    // A debug build would otherwise borrow instances from crates that are not instrumented.
+    "-Zshare-generics=no",
     // Direct calls, which are cheaper and can be switched off.
     "-Zplt=yes",
     "-Cllvm-args=-tsan-instrument-func-entry-exit=0",

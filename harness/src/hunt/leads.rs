@@ -117,6 +117,7 @@ impl Lead {
         let modes = [mode::HOLD].into_iter().chain(windows.clone().filter(|&mode| is_linked(mode)));
         let rounds = if self.unordered { &ROUNDS[..] } else { &ORDERED_ROUNDS };
         let planned = rounds.iter().flat_map(|round| modes.clone().map(move |mode| tactic(mode, round)));
+        let early = planned.clone().take(modes.clone().count() * 2);
         let blind = windows.flat_map(|mode| {
             [ROUNDS[0], ROUNDS[3]].map(|round| Tactic { any_operation: true, ..tactic(mode, &round) })
         });
@@ -133,8 +134,7 @@ impl Lead {
         };
         self.winner
             .into_iter()
-            .chain(planned)
-            .chain(blind)
+            .chain(early).chain(blind).chain(planned)
             .filter(is_useful)
             .find(|tactic| !self.tried.contains(tactic))
     }
@@ -332,8 +332,9 @@ impl Leads {
 
     /// Counts the attempt, but for the leads that the run had no time left for.
     pub(crate) fn note_attempt(&mut self, aiming: &Aiming, starved: &[Pair]) {
-        for (index, (pair, tactic)) in aiming.chosen.iter().enumerate() {
-            if let Some(lead) = self.leads.get_mut(pair).filter(|_| index == 0 || !starved.contains(pair)) {
+        let is_stuck = aiming.chosen.iter().all(|(pair, _)| starved.contains(pair));
+        for (pair, tactic) in &aiming.chosen {
+            if let Some(lead) = self.leads.get_mut(pair).filter(|_| is_stuck || !starved.contains(pair)) {
                 lead.tried.push(*tactic);
             }
         }

@@ -4,7 +4,7 @@ use std::sync::PoisonError;
 use std::time::Duration;
 
 use anyhow::Result;
-use kcsan_runtime::wire::{Plan, flag};
+use kcsan_runtime::wire::{self, Plan, flag};
 
 use super::attempt::{Attempt, Observation};
 use super::effort::Spent;
@@ -103,10 +103,15 @@ impl Hunt<'_> {
         else {
             return Ok(None);
         };
-        leads.note_attempt(&aiming, &seen.starved);
-        seen.suspects.iter().for_each(|(suspect, modules)| leads.note(suspect, modules, stress));
-        seen.witnessed.iter().for_each(|&(sites, mode)| leads.confirm(sites, mode, &aiming));
         spent.add(&seen, job);
+        leads.note_attempt(&aiming, &seen.starved);
+        for (suspect, modules) in &seen.suspects {
+            // Holds widen the gaps that they are sized by, which must not feed back.
+            let longest_gap = if aiming.targets.is_empty() { seen.ending.elapsed } else { spent.first_run / 2 };
+            let gap_us = suspect.gap_us.min(longest_gap.as_micros().try_into().unwrap_or(u32::MAX));
+            leads.note(&wire::Suspect { gap_us, ..*suspect }, modules, stress);
+        }
+        seen.witnessed.iter().for_each(|&(sites, mode)| leads.confirm(sites, mode, &aiming));
         Ok(Some(seen.ending))
     }
 

@@ -31,6 +31,11 @@ impl Stress {
         plan.pause_chance = one_of([16, 64, 128]);
         plan.pause_us = one_of([100, 300, 1000]).saturating_mul(self.level);
         plan.start_pause_us = one_of([200, 1000, 3000]).saturating_mul(self.level);
+        if one_of([0, 0, 1]) == 1 {
+            // Long enough for another thread to start and to pass the same check.
+            (plan.pause_only_checks, plan.pause_chance, plan.pause_us) = (1, 128, 4000 * self.level);
+            plan.start_pause_us /= 8;
+        }
         plan.pause_budget_us = PAUSE_BUDGET_US.saturating_mul(self.level).saturating_mul(self.level);
         random.random_ratio(1, 6).then(|| random.random::<u32>() as usize)
     }

@@ -40,12 +40,13 @@ unsafe extern "C" fn __wrap_pthread_create(
         // SAFETY: the program's own call.
         return unsafe { __real_pthread_create(handle, attributes, routine, argument) };
     };
+    let child = peer.ordinal.get();
     // Relaxed: a hint for holds.
     thread::STARTING.fetch_add(1, Relaxed);
     // SAFETY: the program's own call, with a routine that goes on to the program's.
     let error = unsafe { __real_pthread_create(handle, attributes, begin, core::ptr::from_ref(peer) as usize) };
     if error == 0 {
-        thread::enter(stress::at_thread_start);
+        thread::enter(|session, local| stress::at_thread_start(session, local, child));
     } else {
         thread::STARTING.fetch_sub(1, Relaxed);
         peer.release();
@@ -65,7 +66,7 @@ unsafe extern "C" fn begin(peer: usize) -> usize {
     if let Some(session) = Session::get() {
         local.adopt(session, Some(peer));
     }
-    thread::enter(stress::at_thread_start);
+    thread::enter(|session, local| stress::at_thread_start(session, local, peer.ordinal.get()));
     // Relaxed: a hint for holds.
     thread::STARTING.fetch_sub(1, Relaxed);
     // SAFETY: the routine and the argument that the program gave.

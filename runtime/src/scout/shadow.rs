@@ -97,6 +97,12 @@ impl Line {
         self.threads[way].store(trace.thread, Relaxed);
     }
 
+    /// A loop over a large heap mostly spares what rare code has touched, since races hide there.
+    #[inline(always)]
+    fn resists(&self, intruder: &Trace) -> bool {
+        intruder.occurrence > 256 && !intruder.occurrence.is_multiple_of(13) && (1..=4).contains(&self.get(0).occurrence)
+    }
+
     #[inline(always)]
     fn empty(&self, way: usize) {
         self.traces[way][1].store(0, Relaxed);
@@ -135,7 +141,7 @@ pub fn touch(access: &Access, visit: Visit) -> u32 {
         let line = line_of(word);
         if line.word.load(Relaxed) == word {
             update(access, visit, line, word, trace);
-        } else if !trace.has(FREES) || index < FREED_WORDS {
+        } else if (!trace.has(FREES) || index < FREED_WORDS) && !line.resists(&trace) {
             line.word.store(word, Relaxed);
             line.set(0, &trace);
             (1..WAYS).for_each(|way| line.empty(way));

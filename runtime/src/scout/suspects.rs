@@ -87,8 +87,10 @@ pub fn note(access: &Access, visit: Visit, old: &Trace, new: &Trace, address: us
         via_distance: Target::ANY_OFFSET,
         ..Suspect::zeroed()
     };
-    let mut heard = visit.peer.clocks.heard();
-    if let Some(link) = heard.find(|link| link.writer == old.thread && link.written_at.wrapping_sub(old.at) as i32 >= 0) {
+    let heard = visit.peer.clocks.heard();
+    let links = heard.filter(|link| link.writer == old.thread && link.written_at.wrapping_sub(old.at) as i32 >= 0);
+    // Of several reads of one word, the first is where the thread waits for the writer.
+    if let Some(link) = links.reduce(|later, earlier| if earlier.address == later.address { earlier } else { later }) {
         suspect.relaxed_write = if link.released_epoch > old.full_epoch() { 0 } else { link.write_site };
         suspect.relaxed_read = if link.acquired { 0 } else { link.read_site };
         suspect.via_distance = (link.address.wrapping_sub(address) % PAGE_BYTES) as u32;

@@ -17,9 +17,9 @@ mod window;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-pub use acquire::{is_under_way as has_offer, offer};
+pub use acquire::offer;
 pub use release::follow_to_release;
-pub use window::{Window, abandon, after_fork, close, give_up_stepping, is_step_handler, pause_stepping, resume_stepping};
+pub use window::{Window, abandon, after_fork, close, give_up_stepping, is_any_held, is_step_handler, pause_stepping, resume_stepping};
 
 use crate::access::{Access, Atomic, Pending};
 use crate::scout::Visit;

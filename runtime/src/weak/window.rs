@@ -44,6 +44,8 @@ pub struct Window {
 
 // SAFETY: zeros are free windows, and a claim writes each cell before it is read.
 pub(super) static WINDOWS: Zeroed<[Window; 6]> = unsafe { Zeroed::new() };
+/// The windows that serve a hold. Relaxed: it only steers which holds begin.
+static HELD: AtomicU32 = AtomicU32::new(0);
 static TRAP_TAKEN_BY_PROGRAM: AtomicBool = AtomicBool::new(false);
 
 impl Window {
@@ -52,6 +54,7 @@ impl Window {
         let window = WINDOWS.iter().find(|window| window.state.compare_exchange(FREE, CLAIMED, SeqCst, Relaxed).is_ok())?;
         window.span.set(access.certain_span());
         window.hold.set(hold);
+        HELD.fetch_add(hold.is_some().into(), Relaxed);
         window.opened_at.set(platform::now());
         window.with_race(|race| {
             report::begin(access, race);
@@ -86,6 +89,7 @@ impl Window {
     pub(super) fn free(&self) {
         let (hold, opened_at) = (self.hold.get(), self.opened_at.get());
         self.offer.end();
+        HELD.fetch_sub(hold.is_some().into(), Relaxed);
         // Release: pairs with `claim`.
         self.state.store(FREE, Release);
         platform::wake(&self.state);
@@ -208,7 +212,12 @@ pub fn resume_stepping(local: &Local) {
     }
 }
 
+pub fn is_any_held() -> bool {
+    HELD.load(Relaxed) != 0
+}
+
 pub fn after_fork() {
+    HELD.store(0, Relaxed);
     // The fork was a system call, so the one thread that is left has no window.
     for window in WINDOWS.iter().filter(|window| window.state.load(Acquire) != FREE) {
         window.offer.end();

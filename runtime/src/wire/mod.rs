@@ -133,6 +133,8 @@ pub struct Plan {
     pub pause_chance: u32,
     /// The longest pause at an atomic operation.
     pub pause_us: u32,
+    /// Pause only after a site's first atomic reads.
+    pub pause_only_checks: u64,
     /// The longest pause at the start of a thread.
     pub start_pause_us: u32,
     pub pause_budget_us: u32,

@@ -1,0 +1,20 @@
+//! Random numbers, good enough for sampling and pauses.
+
+#[derive(Clone, Copy)]
+pub struct Dice(u64);
+
+fn mix(word: u64) -> u64 {
+    (word ^ (word >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93)
+}
+
+impl Dice {
+    pub fn new<const N: usize>(seeds: [u64; N]) -> Self {
+        Self(seeds.into_iter().fold(0, |state, seed| mix(state ^ seed)))
+    }
+
+    /// A number below `bound`, or 0 if that is 0.
+    pub fn below(&mut self, bound: u32) -> u32 {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        (((mix(mix(self.0)) >> 32) * u64::from(bound)) >> 32) as u32
+    }
+}
