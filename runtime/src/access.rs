@@ -161,7 +161,11 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
         if local.context().marked_address == address {
             local.change_context(|context| context.marked_address = 0);
         }
-        let forecast = pending.forecast();
+        let mut forecast = pending.forecast();
+        if weak::is_any_held() && forecast.writes() && local.window.get().is_none() {
+            weak::give_head_start();
+            forecast = pending.forecast();
+        }
         let mut access = access_by(forecast);
         if forecast.operation == Operation::COMPARE_EXCHANGE {
             access.span.kind = access.span.kind | Kind::CONDITIONAL;

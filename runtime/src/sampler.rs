@@ -86,8 +86,8 @@ pub fn sample(access: &Access, watchable: bool) {
     let stall = Stall { nanoseconds: stall_length(access), sleeps: percent != 0 };
     watch::watch(access, stall);
     charge(session, start);
-    // Half of the samples, so that stepping leaves some of the budget to stalls.
-    if session.has(flag::WEAK_MEMORY) && local.random_below(2) == 0 {
+    // Half of the samples, so that stepping leaves some of the budget to stalls. Scouting aims better.
+    if session.has(flag::WEAK_MEMORY) && session.plan.scout == 0 && local.random_below(2) == 0 {
         weak::follow_to_release(access, None);
     }
 }

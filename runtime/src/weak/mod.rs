@@ -18,7 +18,7 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 pub use acquire::offer;
-pub use release::follow_to_release;
+pub use release::{follow_to_release, give_head_start};
 pub use window::{Window, abandon, after_fork, close, give_up_stepping, is_any_held, is_step_handler, pause_stepping, resume_stepping};
 
 use crate::access::{Access, Atomic, Pending};

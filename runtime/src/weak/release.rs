@@ -8,6 +8,9 @@
 //! the watchpoint set. The memory cannot have changed hands meanwhile: freeing and unmapping both end
 //! the window.
 
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::window::{Window, close};
 use crate::access::{Access, Atomic, Pending};
 use crate::slot::Span;
@@ -15,6 +18,26 @@ use crate::watch::Watchpoint;
 use crate::wire::{Kind, mode};
 use crate::witness::Hold;
 use crate::{excuse, platform, sampler};
+
+const LONGEST_HEAD_START_NS: u64 = 40_000_000;
+
+/// 1 while a held thread is stepped towards its write. Relaxed: it only steers the schedule.
+static APPROACHING: AtomicU32 = AtomicU32::new(0);
+
+/// Stepping is slow. A thread that overtook the stepped one would turn the hand-over around.
+#[inline(always)]
+pub fn give_head_start() {
+    if APPROACHING.load(Relaxed) != 0 {
+        platform::wait_on(&APPROACHING, 1, LONGEST_HEAD_START_NS);
+        end_head_start();
+    }
+}
+
+pub(super) fn end_head_start() {
+    if APPROACHING.swap(0, Relaxed) != 0 {
+        platform::wake(&APPROACHING);
+    }
+}
 
 /// Opens a window at `access`, for a witness run or, with no `hold`, for sampling.
 pub fn follow_to_release(access: &Access, hold: Option<Hold>) {
@@ -25,6 +48,7 @@ pub fn follow_to_release(access: &Access, hold: Option<Hold>) {
         && window.open(access.local)
     {
         window.announce(access);
+        APPROACHING.fetch_or(hold.is_some().into(), Relaxed);
     }
 }
 
@@ -44,6 +68,7 @@ pub fn perform(access: &Access, window: &Window, site: u32, forecast: Atomic, pe
     let armed = watchpoint.arm(access.local, Span { kind: span.kind | Kind::REORDERED, ..span }, true);
     let (done, start, hold) = (pending.perform(), platform::now(), window.hold.get());
     if done.writes() {
+        end_head_start();
         let end = start + sampler::stall_length(access);
         armed.wait(true, || hold.map_or(end, |hold| hold.deadline(start)));
     }

@@ -89,6 +89,7 @@ impl Window {
     pub(super) fn free(&self) {
         let (hold, opened_at) = (self.hold.get(), self.opened_at.get());
         self.offer.end();
+        super::release::end_head_start();
         HELD.fetch_sub(hold.is_some().into(), Relaxed);
         // Release: pairs with `claim`.
         self.state.store(FREE, Release);
