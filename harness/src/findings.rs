@@ -30,15 +30,17 @@ impl Findings {
         let mut races: Vec<(&Identity, Race)> = Vec::new();
         let mut entries: Vec<_> = self.0.iter().collect();
         entries.sort_by_key(|(_, named)| named.race.accesses.len() == 1);
-        for ((identity, is_suppressed), Named { race, .. }) in entries {
+        for ((identity, is_suppressed), Named { race, tests_are_guessed, .. }) in entries {
+            let mut race = race.clone();
             // A writer that passed its hook just before the watchpoint was set leaves half a race.
-            let is_half = race.accesses.len() == 1;
-            let whole =
-                is_half.then(|| races.iter_mut().find(|(whole, _)| identity.is_half_of(whole))).flatten();
-            match whole {
-                Some((_, whole)) => add_tests(whole, &race.tests),
-                None if *is_suppressed && self.0.contains_key(&(identity.clone(), false)) => {}
-                None => races.push((identity, race.clone())),
+            let mut is_half = false;
+            for (_, whole) in races.iter().filter(|(whole, _)| race.accesses.len() == 1 && identity.is_half_of(whole)) {
+                race.tests.retain(|test| !whole.tests.contains(test));
+                is_half = race.tests.is_empty() || *tests_are_guessed;
+            }
+            let is_also_reported = *is_suppressed && self.0.contains_key(&(identity.clone(), false));
+            if !is_half && !is_also_reported {
+                races.push((identity, race));
             }
         }
         races.into_iter().map(|(_, race)| race).partition(|race| race.suppressed_by.is_none())
@@ -58,7 +60,11 @@ fn absorb(known: &mut Named, mut new: Named) {
     if !known.race.blame.is_empty() && new.race.blame.is_empty() {
         std::mem::swap(known, &mut new);
     }
-    add_tests(&mut known.race, &new.race.tests);
+    if known.tests_are_guessed == new.tests_are_guessed {
+        add_tests(&mut known.race, &new.race.tests);
+    } else if known.tests_are_guessed {
+        (known.race.tests, known.tests_are_guessed) = (new.race.tests, false);
+    }
     for blame in new.race.blame {
         let is_same = |other: &crate::Blame| other.needs == blame.needs && other.top() == blame.top();
         if !known.race.blame.is_empty() && !known.race.blame.iter().any(is_same) {
@@ -75,14 +81,14 @@ mod tests {
     use crate::snapshot::samples::race;
 
     #[test]
-    fn sightings_and_halves_of_one_race_are_shown_as_one() {
-        let mut half = race("a", &["three"]);
+    fn a_race_stands_for_its_sightings_and_for_its_halves_in_the_same_tests() {
+        let mut half = race("a", &["one", "three"]);
         half.accesses.truncate(1);
         let mut findings = Findings::default();
         let sightings = [half, race("a", &["two"]), race("a", &["one"])];
-        let new = sightings.map(|race| findings.add(Named { race, rules: Vec::new() }).is_some());
+        let new = sightings.map(|race| findings.add(Named { race, ..Named::default() }).is_some());
         assert_eq!(new, [true, true, false]);
         let (races, _) = findings.sorted();
-        assert_eq!(races.iter().map(|race| race.tests.join(" ")).collect::<Vec<_>>(), ["one three two"]);
+        assert_eq!(races.iter().map(|race| race.tests.join(" ")).collect::<Vec<_>>(), ["one two", "three"]);
     }
 }

@@ -6,6 +6,7 @@ use kcsan_presets::{Config, Key};
 use kcsan_runtime::wire::{self, Kind, Operation, Order, Side, ThreadName, mode};
 
 use crate::filter::Filter;
+use crate::function_name::plain;
 use crate::run::events::{Modules, RawRace};
 use crate::snapshot::Identity;
 use crate::symbols::{Sources, Symbols};
@@ -35,9 +36,12 @@ pub(crate) struct Namer {
 }
 
 /// A race, and the labels of the filter rules that match it.
+#[derive(Default)]
 pub(crate) struct Named {
     pub(crate) race: Race,
     pub(crate) rules: Vec<String>,
+    /// The race's tests are all that share the start of a name, and some may have had no part in it.
+    pub(crate) tests_are_guessed: bool,
 }
 
 pub(crate) fn thread_name(name: &ThreadName) -> String {
@@ -83,7 +87,13 @@ impl Namer {
         race.suppressed_by = filter.suppression(&race, self.known_races);
         let rules = filter.matching(&race);
         race.accesses.iter_mut().for_each(|access| trim(&mut access.frames));
-        Some(Named { race, rules })
+        Some(Named { race, rules, tests_are_guessed: false })
+    }
+
+    /// The plain names of the functions that led to an access, and to its thread.
+    pub(crate) fn ancestry(&mut self, modules: &Modules, side: &Side) -> Vec<String> {
+        let addresses = side.stack.addresses().chain(side.spawned_at.addresses());
+        addresses.flat_map(|pc| self.symbols.functions(modules, pc)).map(|name| plain(&name)).collect()
     }
 
     /// Whether a suspect is only std counting references, to a thread's handle or to anything else.

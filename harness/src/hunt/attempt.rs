@@ -97,7 +97,7 @@ impl Hunt<'_> {
         let commands = session.filter_commands();
         let extended = (!commands.is_empty()).then(|| self.filter.with_commands(&commands));
         let mut named = lock(&self.namer).name(raw, extended.as_ref().unwrap_or(&self.filter))?;
-        named.race.tests = job.tests_behind(raw, &named.race);
+        (named.race.tests, named.tests_are_guessed) = job.tests_behind(raw, &mut lock(&self.namer));
         named.race.reproduce = Some(self.rerun.command(job.program, &named.race.tests));
         if let Some(race) = lock(&self.findings).add(named)
             && race.suppressed_by.is_none()

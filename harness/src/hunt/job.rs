@@ -3,11 +3,9 @@
 use std::collections::BTreeSet;
 
 use crate::build::{Program, ProgramKind};
-use crate::function_name::plain;
-use crate::naming::thread_name;
+use crate::naming::{Namer, thread_name};
 use crate::run::events::RawRace;
 use crate::run::{Launch, libtest};
-use crate::{Access, Race};
 
 /// The kernel cuts a thread's name to this many bytes.
 const NAME_BYTES: usize = 15;
@@ -54,24 +52,22 @@ impl<'a> Job<'a> {
         launch
     }
 
-    /// The tests whose threads made the accesses, sorted.
-    pub(crate) fn tests_behind(&self, raw: &RawRace, race: &Race) -> Vec<String> {
+    /// The tests whose threads may have made the accesses, sorted, and whether that is a guess.
+    pub(crate) fn tests_behind(&self, raw: &RawRace, namer: &mut Namer) -> (Vec<String>, bool) {
         if let [test] = self.tests[..] {
-            return vec![test.into()];
+            return (vec![test.into()], false);
         }
-        let behind = |(access, side): (&Access, _)| {
-            let root = thread_name(side);
-            let candidates: Vec<&str> =
-                self.tests.iter().copied().filter(|test| is_root_of(&root, test)).collect();
-            let functions: Vec<String> = access.frames.iter().map(|frame| plain(&frame.function)).collect();
-            let is_on_stack = |test: &&str| {
-                functions
-                    .iter()
-                    .any(|function| function.split_once("::").is_some_and(|(_, path)| path == *test))
+        let (mut tests, mut is_guess) = (BTreeSet::new(), false);
+        for side in [&raw.race.watcher, &raw.race.partner].into_iter().filter(|side| side.size != 0) {
+            let (root, functions) = (thread_name(&side.root_name), namer.ancestry(&raw.modules, side));
+            let is_on_stack = |test: &&&str| {
+                functions.iter().any(|function| function.split_once("::").is_some_and(|(_, path)| path == **test))
             };
-            candidates.iter().copied().find(is_on_stack).map_or(candidates.clone(), |test| vec![test])
-        };
-        let sides = race.accesses.iter().zip([&raw.race.watcher.root_name, &raw.race.partner.root_name]);
-        sides.flat_map(behind).collect::<BTreeSet<_>>().into_iter().map(str::to_owned).collect()
+            let candidates = self.tests.iter().filter(|test| is_root_of(&root, test));
+            let found: Vec<_> = candidates.clone().find(is_on_stack).map_or_else(|| candidates.collect(), |test| vec![test]);
+            is_guess |= found.len() > 1;
+            tests.extend(found.into_iter().map(ToString::to_string));
+        }
+        (tests.into_iter().collect(), is_guess)
     }
 }
