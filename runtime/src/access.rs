@@ -111,10 +111,10 @@ fn choose_path(session: Session, local: &Local) {
     let context = local.context();
     let annotated = context.disable_depth > 0 || context.atomic_next > 0 || context.marked_address != 0;
     let scouting = scout::is_on() && session.is_enabled();
-    if annotated || scouting || local.window.get().is_some() {
+    if annotated || local.window.get().is_some() || (scouting && !scout::may_doze(local)) {
         local.pay_attention();
     } else {
-        local.casual.set(true);
+        local.casual.set(!scouting);
         sampler::grant(local);
     }
 }

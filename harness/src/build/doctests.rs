@@ -37,6 +37,8 @@ impl Builder<'_> {
             .arg(directory)
             .arg("--test-builder-wrapper")
             .arg(self.tools.path(role::DOCTEST_RUSTC));
+        // It reads the instrumented crates itself, to find the doctests.
+        command.arg("-Cunsafe-allow-abi-mismatch=sanitizer");
         if self.toolchain.version.minor >= UNMERGED_SINCE_MINOR {
             command.arg("--merge-doctests=no");
         }
@@ -85,6 +87,7 @@ fn without_output_options(arguments: &[OsString]) -> Vec<&OsString> {
     };
     let goes = |index: usize| {
         (arguments[index] == "--test-args" && is_quiet(arguments.get(index + 1)))
+            || ["--error-format=", "--json="].iter().any(|flag| arguments[index].to_string_lossy().starts_with(flag))
             || (index > 0 && arguments[index - 1] == "--test-args" && is_quiet(arguments.get(index)))
     };
     (0..arguments.len()).filter(|&index| !goes(index)).map(|index| &arguments[index]).collect()

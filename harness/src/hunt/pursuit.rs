@@ -17,6 +17,7 @@ use crate::{Disturbance, Status, Suspect, TestResult, digest};
 
 pub(super) const KEPT_OUTPUT_BYTES: usize = 32 << 10;
 const SHOWN_OUTPUT_BYTES: usize = 4 << 20;
+const LONGEST_GAP_TOGETHER: Duration = Duration::from_millis(20);
 const HOLD_BUDGET: Duration = Duration::from_millis(100);
 
 impl Hunt<'_> {
@@ -108,6 +109,8 @@ impl Hunt<'_> {
         for (suspect, modules) in &seen.suspects {
             // Holds widen the gaps that they are sized by, which must not feed back.
             let longest_gap = if aiming.targets.is_empty() { seen.ending.elapsed } else { spent.first_run / 2 };
+            // Two tests that seemed to race are next started at the same moment.
+            let longest_gap = if job.is_together() { longest_gap.min(LONGEST_GAP_TOGETHER) } else { longest_gap };
             let gap_us = suspect.gap_us.min(longest_gap.as_micros().try_into().unwrap_or(u32::MAX));
             leads.note(&wire::Suspect { gap_us, ..*suspect }, modules, stress);
         }

@@ -186,7 +186,13 @@ impl Excerpt {
         }
         let mut buffer = [0; 1 << 16];
         match reader.read(&mut buffer) {
-            Ok(length @ 1..) => self.push(&buffer[..length]),
+            Ok(length @ 1..) => {
+                self.push(&buffer[..length]);
+                // Waking for each small write of a talkative test would slow it down severalfold.
+                if length < buffer.len() / 4 && self.start.len() > buffer.len() / 4 {
+                    std::thread::sleep(patience.min(Duration::from_millis(1)));
+                }
+            }
             _ => *pipe = None,
         }
         pipe.is_some()

@@ -9,7 +9,7 @@ use crate::platform::{self, Caller};
 use crate::session::Session;
 use crate::slot::Span;
 use crate::wire::{Kind, flag};
-use crate::{access, excuse, thread, watch, weak};
+use crate::{access, excuse, scout, thread, watch, weak};
 
 unsafe extern "C" {
     fn __real_malloc(size: usize) -> *mut c_void;
@@ -58,16 +58,25 @@ fn call_allocator<R>(frees: bool, call: impl FnOnce() -> R) -> R {
     })
 }
 
+#[inline(always)]
+fn allocate(size: usize, call: impl FnOnce() -> *mut c_void) -> *mut c_void {
+    call_allocator(false, || {
+        let block = call();
+        scout::note_allocation(block as usize, size);
+        block
+    })
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_malloc(size: usize) -> *mut c_void {
     // SAFETY: the program's own call.
-    call_allocator(false, || unsafe { __real_malloc(size) })
+    allocate(size, || unsafe { __real_malloc(size) })
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_calloc(count: usize, size: usize) -> *mut c_void {
     // SAFETY: the program's own call.
-    call_allocator(false, || unsafe { __real_calloc(count, size) })
+    allocate(count.saturating_mul(size), || unsafe { __real_calloc(count, size) })
 }
 
 #[inline(always)]
@@ -89,7 +98,7 @@ unsafe extern "C" fn __wrap_free(block: *mut c_void) {
 unsafe extern "C" fn __wrap_realloc(block: *mut c_void, size: usize) -> *mut c_void {
     check_c_block(block);
     // SAFETY: the program's own call.
-    unsafe { __real_realloc(block, size) }
+    allocate(size, || unsafe { __real_realloc(block, size) })
 }
 
 /// Stands in front of Rust's `dealloc` and `realloc`, whatever the global allocator. Their names

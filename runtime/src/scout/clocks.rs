@@ -92,6 +92,10 @@ pub struct ThreadClocks {
     pub born_at: Cell<u32>,
     /// Words tracked since the last full batch.
     pub work: Cell<u32>,
+    /// Untracked accesses in a row.
+    pub calm: Cell<u32>,
+    /// When the thread last read the clock.
+    pub now: Cell<u32>,
     /// A lock that the thread failed to take, and is now taking in code that we cannot see.
     pub contended: Cell<usize>,
     /// The [`Clock::total`] of that lock at the time.

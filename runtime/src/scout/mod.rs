@@ -17,17 +17,21 @@ pub use sync::{acquire, after_atomic, before_atomic, fence, finish, leave_scope,
 
 use crate::access::Access;
 use crate::session::Session;
-use crate::thread::{self, Peer};
+use crate::thread::{self, Local, Peer};
 use crate::wire::Kind;
 use crate::{patch, stack};
 
 /// A run is tracked completely for this many batches of accesses.
-const THOROUGH_BATCHES: u32 = 2048;
+const THOROUGH_BATCHES: u32 = 1024;
 const BATCH: u32 = 4096;
 /// After that, a site is tracked for its first executions and for a short burst now and then.
 const ALWAYS_TRACKED: u32 = 1024;
 const BURST: u32 = 64;
 const BURST_PERIOD: u32 = 1 << 15;
+/// In a run this long, a thread that makes `CALM` untracked accesses in a row takes the fast path
+/// until its next sample or atomic operation.
+const DOZING_BATCHES: u32 = 4096;
+const CALM: u32 = 24;
 
 static ON: AtomicBool = AtomicBool::new(false);
 static IS_LIBTEST: AtomicBool = AtomicBool::new(false);
@@ -70,6 +74,20 @@ pub fn is_thorough() -> bool {
     is_on() && BATCHES.load(Relaxed) < THOROUGH_BATCHES
 }
 
+/// Whether the thread's next plain accesses may go unscouted.
+#[inline(always)]
+pub fn may_doze(local: &Local) -> bool {
+    let is_calm = |peer: &Peer| peer.clocks.calm.get() >= CALM && peer.clocks.calm.replace(0) != 0;
+    BATCHES.load(Relaxed) >= DOZING_BATCHES && local.peer.get().is_none_or(is_calm)
+}
+
+/// Forgets the earlier life of a block that the allocator has just handed out.
+pub fn note_allocation(address: usize, size: usize) {
+    if is_on() && address != 0 {
+        shadow::forget(address, size);
+    }
+}
+
 /// Begins to scout. Until a second thread or a signal handler exists, nothing can race.
 pub fn wake(session: Session) {
     if session.plan.scout != 0 {
@@ -104,6 +122,12 @@ pub fn visit(access: &Access) -> Option<Visit> {
     if !tracked && target == 0 && patch::is_resting() && access.session.plan.optimised != 0 {
         patch::retire(access);
     }
+    if tracked {
+        peer.clocks.calm.set(0);
+    } else {
+        peer.clocks.calm.set(peer.clocks.calm.get() + 1);
+        add_work(&peer.clocks, 1);
+    }
     Some(Visit { key, occurrence, target, tracked, peer })
 }
 
@@ -123,8 +147,13 @@ fn track(access: &Access, visit: Visit) {
         clocks.introduced.set(true);
         suspects::introduce(visit.peer);
     }
-    let work = clocks.work.get() + shadow::touch(access, visit);
-    if work >= BATCH && is_thorough() {
+    add_work(clocks, shadow::touch(access, visit));
+}
+
+#[inline(always)]
+fn add_work(clocks: &ThreadClocks, amount: u32) {
+    let work = clocks.work.get() + amount;
+    if work >= BATCH && BATCHES.load(Relaxed) < DOZING_BATCHES {
         BATCHES.fetch_add(work / BATCH, Relaxed);
     }
     clocks.work.set(work % BATCH);

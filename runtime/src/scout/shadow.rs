@@ -116,16 +116,32 @@ fn line_of(word: usize) -> &'static Line {
     &SHADOW[word.wrapping_add((word / LINES).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 45) % LINES]
 }
 
+pub fn forget(address: usize, size: usize) {
+    for word in (address / WORD..).take(size.div_ceil(WORD).min(most_words())) {
+        if line_of(word).word.load(Relaxed) == word {
+            line_of(word).word.store(0, Relaxed);
+        }
+    }
+}
+
+fn most_words() -> usize {
+    MOST_WORDS[usize::from(!super::is_thorough())]
+}
+
 /// Returns the number of words that it looked at.
 #[inline(always)]
 pub fn touch(access: &Access, visit: Visit) -> u32 {
     let clocks = &visit.peer.clocks;
     let interrupt = access.local.in_interrupt() && access.session.has(flag::INTERRUPT_WATCHER);
     let traits = [access.is(Kind::WRITE), access.is(Kind::MARKED), access.is(Kind::FREE), interrupt];
+    // Reading the clock is a good part of the cost, and a hot site does with an older reading.
+    if visit.occurrence <= 64 || visit.occurrence.is_multiple_of(8) || access.is(Kind::MARKED) {
+        clocks.now.set(platform::ticks());
+    }
     let mut trace = Trace {
         site: visit.key,
         occurrence: visit.occurrence,
-        at: platform::ticks(),
+        at: clocks.now.get(),
         thread: visit.peer.ordinal.get() as u16,
         lane: clocks.lane() as u8,
         epoch: clocks.epoch(),
@@ -133,7 +149,7 @@ pub fn touch(access: &Access, visit: Visit) -> u32 {
         traits: traits.iter().rev().fold(0, |bits, &has| bits << 1 | u8::from(has)),
     };
     let (start, end) = (access.span.address, access.span.address.saturating_add(access.span.size));
-    let count = (end.div_ceil(WORD) - start / WORD).min(MOST_WORDS[usize::from(!super::is_thorough())]);
+    let count = (end.div_ceil(WORD) - start / WORD).min(most_words());
     for index in 0..count {
         let word = start / WORD + index;
         let (from, to) = (start.saturating_sub(word * WORD), (end - word * WORD).min(WORD));
