@@ -1,1 +1,15 @@
+//! Drives the real toolchain. What must show is hunted until a generous deadline, and what must not
+//! show is checked in every attempt.
 
+mod builds;
+mod conformance;
+mod control;
+mod detection;
+mod filters;
+mod library;
+mod manual;
+mod runs;
+mod signals;
+mod snapshots;
+mod support;
+mod survival;

@@ -1,0 +1,104 @@
+//! Whatever cargo builds and runs, with whatever the user has configured.
+
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use kcsan_harness::Status;
+
+use crate::support::{Project, RACY, Run, until};
+
+#[test]
+fn every_kind_of_target_behaves_as_under_cargo() {
+    let targets = Project::fixture("targets");
+    let silent = ["has_cargos_directory_and_environment", "panics", "(line 7)", "(line 11)"];
+    targets.expect_races("test", |name| !silent.iter().any(|part| name.contains(part)));
+    assert_eq!(targets.hunt("test --lib").exiting(0).status("is_ignored"), Status::Ignored);
+    targets.hunt_race("test --lib -- --ignored").saying("seen in: is_ignored");
+}
+
+#[test]
+fn clang_instruments_as_gcc_does() {
+    let targets = Project::fixture("targets").with_target("clang");
+    let targets = targets.with_variable("CC", "clang-19").with_variable("CXX", "clang++-19");
+    targets.expect_races("test --test native", |_| true);
+}
+
+#[test]
+fn a_stripped_aborting_lto_build_is_checked() {
+    let run = Project::fixture("targets").hunt_race("run --example demo --profile shipped -- one --two");
+    run.saying(r#"arguments: ["one", "--two"]"#).saying("location: static targets::race::VALUE");
+}
+
+#[test]
+fn the_users_configuration_keeps_working() {
+    let checks = r#"#[test] fn configured() {
+        assert!(cfg!(from_config) && option_env!("WRAPPED").is_some());
+        assert!(["FROM_ENV", "FROM_RUNNER"].iter().all(|name| std::env::var(name).is_ok()));
+    }"#;
+    let project = Project::new("", &format!("#![allow(unexpected_cfgs)]{RACY}{checks}"));
+    let config = "[build]\nrustc-wrapper = './wrapper'\n[env]\nFROM_ENV = '1'\n\
+        [target.x86_64-unknown-linux-gnu]\nrustflags = ['--cfg', 'from_config']\n\
+        runner = 'env FROM_RUNNER=1'\nlinker = './linker'";
+    project.write(".cargo/config.toml", config);
+    for (name, script) in [("wrapper", "WRAPPED=1 exec \"$@\""), ("linker", "touch \"$0.ran\"; exec cc \"$@\"")] {
+        project.write(name, &format!("#!/bin/sh\n{script}"));
+        std::fs::set_permissions(project.directory.join(name), PermissionsExt::from_mode(0o755)).unwrap();
+    }
+    project.expect_races("test", |name| name == "racy");
+    assert!(project.directory.join("linker.ran").exists());
+
+    // As in cargo, the variable replaces the configured flags.
+    let run = project.with_variable("RUSTFLAGS", "--cfg other").hunt("test configured");
+    assert_eq!(run.exiting(101).status("configured"), Status::Failed);
+}
+
+#[test]
+fn only_a_changed_opt_out_rebuilds() {
+    let project = Project::new("", RACY);
+    project.hunt_race("test --lib").saying("Compiling demo");
+    project.hunt("test --lib --preset weak-memory --set KCSAN_SKIP_WATCH=9").not_saying("Compiling");
+    assert!(!project.directory.join("target/debug").exists());
+    project.write_manifest("[package.metadata.kcsan]\nuninstrumented-packages = ['demo']");
+    project.hunt("test --lib").exiting(0).saying("Compiling demo").saying("with 0 watchpoints");
+}
+
+#[test]
+fn stable_stays_stable_and_a_broken_build_is_101() {
+    let run = Project::new("", "#![feature(never_type)]\nfn broken() -> u8 { \"\" }").hunt("test").exiting(101);
+    assert!(run.outcome.build_failed);
+    run.saying("error[E0");
+}
+
+#[test]
+fn a_built_binary_reports_on_its_own() {
+    let project = Project::new("", RACY);
+    project.write("src/main.rs", "fn main() { (0..3000).for_each(|_| demo::race()) }");
+    let mut binary = Command::new(project.build("--set KCSAN_SKIP_WATCH=5", "demo"));
+    let run = until(|| Some(Run::of(&mut binary)).filter(|run| run.text.contains(" / ")).ok_or("a race".into()));
+    run.exiting(66).saying("data-race in demo::first / demo::second").saying("src/lib.rs:3");
+    Run::of(binary.env("KCSAN_OPTIONS", "KCSAN_EARLY_ENABLE=n")).exiting(0);
+    Run::of(binary.env("KCSAN_OPTIONS", "KCSAN_SKIP_WACH=1")).exiting(2).saying("KCSAN_SKIP_WATCH");
+}
+
+#[test]
+fn later_settings_win_and_mistakes_are_located() {
+    let project = Project::new("[package.metadata.kcsan]\nKCSAN_SKIP_WATCH = 2\nKCSAN_UDELAY_TASK = 2", "")
+        .with_variable("KCSAN_OPTIONS", "KCSAN_UDELAY_TASK=3 KCSAN_UDELAY_INTERRUPT=3");
+    project.write("my.config", "\u{feff}CONFIG_KCSAN_NUM_WATCHPOINTS=1\r\n CONFIG_KCSAN_SKIP_WATCH = 1\r\n");
+    let run = Run::of(&mut project.command("config --preset my.config --set KCSAN_UDELAY_INTERRUPT=4")).exiting(0);
+    for (setting, origin) in [
+        ("NUM_WATCHPOINTS=1", "my.config:1"),
+        ("SKIP_WATCH=2", "Cargo.toml:5"),
+        ("UDELAY_TASK=3", "KCSAN_OPTIONS"),
+        ("UDELAY_INTERRUPT=4", "--set"),
+    ] {
+        assert!(run.text.lines().any(|line| line.contains(setting) && line.contains(origin)), "{}", run.text);
+    }
+    project.write("my.config", "\nCONFIG_KCSAN_WEAK_MEMORY=y\n");
+    project.hunt("test --preset my.config").exiting(2).saying("my.config:2").saying("KCSAN_STRICT");
+}
+
+#[test]
+fn the_doctor_is_satisfied() {
+    Run::of(&mut Project::new("", "").command("doctor")).exiting(0).saying("a built-in race is reported");
+}

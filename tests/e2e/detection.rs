@@ -1,0 +1,51 @@
+//! Races that must be found, and correct code that must be left alone.
+
+use crate::support::{PRESETS, Project};
+
+#[test]
+fn every_racy_litmus_test_is_reported() {
+    Project::fixture("litmus").expect_races("test --fresh --test racy", |_| true);
+}
+
+#[test]
+fn every_racy_shape_is_reported() {
+    Project::fixture("shapes").expect_races("test --fresh --test racy", |_| true);
+}
+
+#[test]
+fn correct_code_is_silent_under_every_preset() {
+    for (fixture, preset) in ["litmus", "shapes"].into_iter().flat_map(|name| PRESETS.map(|preset| (name, preset))) {
+        Project::fixture(fixture).expect_races(&format!("test --fresh --test clean --preset {preset}"), |_| false);
+    }
+}
+
+#[test]
+fn wrong_orderings_are_blamed_with_their_cure() {
+    for (suite, cure) in [("missing_release", "Release"), ("missing_acquire", "Acquire")] {
+        let line = format!("test --fresh --preset weak-memory --test {suite}");
+        for race in Project::fixture("litmus").expect_races(&line, |_| true) {
+            assert!(race.accesses.iter().any(|access| access.kind.contains("reordered")), "{race}");
+            let blame = &race.blame[0];
+            assert_eq!(blame.needs, if blame.ordering == "Relaxed" { cure } else { "AcqRel" }, "{race}");
+            let line = blame.top().unwrap().source.as_ref().unwrap().to_lowercase();
+            assert!(line.contains(&blame.ordering.to_lowercase()), "{race}");
+        }
+    }
+}
+
+#[test]
+fn wrong_orderings_need_the_weak_memory_preset() {
+    Project::fixture("litmus").expect_races("test --test missing_release --test missing_acquire", |_| false);
+}
+
+#[test]
+fn weak_memory_holds_in_an_optimised_build() {
+    let shapes = Project::fixture("shapes");
+    shapes.expect_races("test --fresh --release --preset weak-memory --test orderings", |_| true);
+    shapes.expect_races("test --fresh --release --preset weak-memory --test clean", |_| false);
+}
+
+#[test]
+fn every_weakened_ordering_is_caught() {
+    Project::fixture("mutation").expect_races("test --fresh --preset weak-memory", |name| !name.ends_with("unchanged"));
+}

@@ -1,0 +1,38 @@
+//! The harness library, as another project's tests would use it.
+
+use kcsan_harness::{Harness, Race};
+use kcsan_tests::project_path;
+
+use crate::support::{Project, until};
+
+fn litmus_race(preset: &str, suite: &str, test: &str) -> Race {
+    let target = format!("--target-dir={}/litmus", env!("CARGO_TARGET_TMPDIR"));
+    let harness = Harness::new()
+        .manifest_path(project_path("tests/fixtures/litmus/Cargo.toml"))
+        .cargo_args([target, format!("--test={suite}"), "--quiet".into()])
+        .preset(preset)
+        .filter(test);
+    until(|| harness.test().unwrap().races.into_iter().find(|race| race.accesses.len() == 2).ok_or(test.into()))
+}
+
+#[test]
+fn a_race_between_rust_and_c() {
+    insta::assert_snapshot!(litmus_race("strict", "racy", "rust_against_c").normalized(), @"");
+}
+
+#[test]
+fn a_race_through_an_accessor() {
+    insta::assert_snapshot!(litmus_race("strict", "racy", "parent_writes_after_spawn").normalized(), @"");
+}
+
+#[test]
+fn a_missing_release() {
+    let race = litmus_race("weak-memory", "missing_release", "c_publishes");
+    insta::assert_snapshot!(format!("{}\nblame: {}", race.normalized(), race.blame[0].top().unwrap()), @"");
+}
+
+#[test]
+fn a_contest_hands_its_races_to_the_test() {
+    let run = Project::fixture("contest").hunt("test").exiting(0).saying("2 passed");
+    assert!(run.outcome.tests.iter().all(|test| test.under_delays.is_none()), "{}", run.text);
+}

@@ -1,0 +1,104 @@
+//! Tests that hang, crash, flood their output or are interrupted.
+
+use std::path::Path;
+use std::process::Stdio;
+
+use kcsan_harness::{Outcome, Status};
+
+use crate::support::{Project, RACY, Run, until};
+
+/// Starts a child that would outlive it, notes that child's id, and never ends.
+const HANGS: &str = r#"#[test] fn then_hangs() {
+    let child = std::process::Command::new("sleep").arg("1000").spawn().unwrap();
+    std::fs::write("draft", child.id().to_string()).and_then(|()| std::fs::rename("draft", "child")).unwrap();
+    loop { std::thread::park() }
+}"#;
+
+fn await_the_childs_end(project: &Project) {
+    let status = Path::new("/proc").join(project.read("child")).join("status");
+    let lives = || std::fs::read_to_string(&status).is_ok_and(|status| !status.contains("zombie"));
+    until(|| if lives() { Err("the child's end".into()) } else { Ok(()) });
+}
+
+#[test]
+fn a_hang_is_ended_with_its_children() {
+    let project = Project::new("", HANGS);
+    assert_eq!(project.hunt("test --timeout 3s").exiting(101).status("then_hangs"), Status::TimedOut);
+    await_the_childs_end(&project);
+}
+
+#[test]
+fn an_interrupt_keeps_the_results_so_far() {
+    let project = Project::new("", RACY);
+    project.write("tests/later.rs", HANGS);
+    let mut command = project.command("test --runs 30 --json result.json");
+    let tool = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    until(|| project.directory.join("child").exists().then_some(()).ok_or("the hang".into()));
+    // SAFETY: it only signals our own child.
+    unsafe { libc::kill(tool.id() as libc::pid_t, libc::SIGINT) };
+    Run::from(tool.wait_with_output().unwrap()).exiting(66);
+    let outcome: Outcome = serde_json::from_str(&project.read("result.json")).unwrap();
+    assert!(outcome.interrupted && outcome.races[0].tests == ["racy"]);
+    await_the_childs_end(&project);
+}
+
+#[test]
+fn a_crash_loses_no_report() {
+    let project = Project::new("", &format!("{RACY} #[test] fn aborts() {{ race(); std::process::abort() }}"));
+    assert_eq!(project.hunt_race("test aborts").status("aborts"), Status::Crashed);
+}
+
+#[test]
+fn a_failure_under_delays_is_told_from_a_plain_one() {
+    let tests = r#"
+        #[test] fn always() { panic!("every time") }
+        #[test] fn only_when_watched() { assert_ne!(kcsan::counter("enabled"), Some(1)) }"#;
+    let project = Project::new("[dependencies]\nkcsan.path = $KCSAN", tests);
+    project.hunt("test always").exiting(101).saying("every time");
+    project.hunt("test watched --seed 7").exiting(0).saying("under the detector's delays (--seed 7)");
+}
+
+#[test]
+fn effort_follows_the_sharing() {
+    let project = Project::new("", &format!("{RACY} #[test] fn alone() {{}}"));
+    assert_eq!(project.hunt("test alone").outcome.tests[0].runs, 1);
+    assert_eq!(project.hunt("test alone --runs 3").outcome.tests[0].runs, 3);
+}
+
+#[test]
+fn a_known_race_shows_in_the_first_run_and_damaged_state_is_dropped() {
+    let project = Project::new("", RACY);
+    let again = project.hunt_race("test --lib").outcome.races[0].reproduce.clone().unwrap();
+    project.hunt_race(again.strip_prefix("cargo kcsan ").unwrap());
+    project.hunt_race("test --lib --runs 1");
+    let state = std::fs::read_dir(project.directory.join("target/kcsan/suspects")).unwrap();
+    assert!(state.map(|file| std::fs::write(file.unwrap().path(), "{\"").unwrap()).count() > 0);
+    project.hunt_race("test --lib");
+}
+
+#[test]
+fn a_flood_of_output_is_cut_and_stays_text() {
+    let flood = r#"#[test] fn floods() {
+        let line = "x".repeat(1 << 16);
+        (0..1000).for_each(|_| println!("{line}"));
+        panic!("\n::error::forged\u{1b}[2J");
+    }"#;
+    let run = Project::new("", flood).with_variable("GITHUB_ACTIONS", "true").hunt("test").exiting(101);
+    assert!(run.text.len() < 1 << 20);
+    let run = run.saying("bytes left out").saying("forged").not_saying("\u{1b}");
+    let mut is_paused = false;
+    for line in run.text.lines() {
+        is_paused |= line.starts_with("::stop-commands::");
+        assert!(is_paused || !line.trim_start().starts_with("::error::forged"));
+    }
+}
+
+#[test]
+fn many_tests_and_many_races_are_each_listed_once() {
+    let quiet = (0..1000).map(|number| format!("#[test] fn quiet_{number}() {{}}\n"));
+    let racy = (0..20).map(|number| format!("mod racy_{number} {{ {RACY} }}\n"));
+    let project = Project::new("", &quiet.chain(racy).collect::<String>());
+    let races = project.expect_races("test --lib", |name| name.contains("racy"));
+    assert!(races.iter().all(|race| race.tests.len() == 1));
+    assert_eq!(project.hunt("test --lib quiet").exiting(0).outcome.tests.len(), 1000);
+}

@@ -1,0 +1,69 @@
+//! What breaks ThreadSanitizer for its users.
+
+use std::process::{Command, Stdio};
+
+use kcsan_tests::{built_executable, cargo};
+
+use crate::support::{Project, RACY, Run, TOOL, until};
+
+#[test]
+fn unusual_programs_pass_and_show_only_their_race() {
+    for preset in ["strict", "weak-memory"] {
+        for race in Project::fixture("survival").expect_races(&format!("test --preset {preset}"), |_| true) {
+            assert!(race.accesses.iter().all(|access| access.site.function == "survival::race"), "{race}");
+        }
+    }
+}
+
+#[test]
+fn a_plugin_is_checked_in_any_host() {
+    let project = Project::fixture("survival");
+    let instrumented = project.build("--workspace", "survival");
+    let plain = built_executable(project.prepare(cargo(&project.directory)).arg("build"), "survival").unwrap();
+    for host in [&instrumented, &plain] {
+        let mut command = Command::new(host);
+        command.arg(instrumented.with_file_name("libplugin.so")).env("PATH", TOOL.parent().unwrap());
+        let run = until(|| Some(Run::of(&mut command)).filter(|run| run.code != Some(0)).ok_or("a race".into()));
+        run.exiting(66).saying("data-race in plugin::race_in_plugin").saying("plugin/src/lib.rs:7");
+    }
+}
+
+#[test]
+fn a_limit_on_address_space_is_no_obstacle() {
+    let project = Project::new("", RACY);
+    project.write("limited", "ulimit -v 400000 && exec \"$@\"");
+    project.write(".cargo/config.toml", "[target.'cfg(unix)']\nrunner = ['sh', 'limited']");
+    project.expect_races("test", |_| true);
+}
+
+#[test]
+fn two_invocations_share_a_workspace() {
+    let project = Project::new("", RACY);
+    let start = |preset| {
+        let mut command = project.command(&format!("test --runs 30 --preset {preset}"));
+        command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+    };
+    for child in ["strict", "strict", "weak-memory"].map(start) {
+        Run::from(child.wait_with_output().unwrap()).exiting(66).saying("1 passed");
+    }
+}
+
+/// A limit on the size of files fails a write half way, as a full disk does, and needs no privilege.
+#[test]
+fn a_full_disk_is_named_and_spares_the_snapshot() {
+    let fills = r#"#[test] fn fills() {
+        race();
+        if std::env::var("FILL").is_ok() {
+            let tool = format!("--pid={}", std::os::unix::process::parent_id());
+            assert!(std::process::Command::new("prlimit").args([&tool, "--fsize=40"]).status().unwrap().success());
+        }
+    }"#;
+    let project = Project::new("", &format!("{RACY}{fills}"));
+    project.write("kcsan-snapshots/strict.toml", "format = 1\n");
+    project.hunt_race("test --lib fills");
+    let mut limited = project.prepare(Command::new("bash"));
+    limited.args(["-c", "trap '' XFSZ; FILL=1 exec \"$0\" test --lib fills --bless --runs 1"]).arg(&*TOOL);
+    let run = until(|| Some(Run::of(&mut limited)).filter(|run| run.code != Some(0)).ok_or("a race to bless".into()));
+    run.exiting(2).saying("strict.toml").saying("File too large");
+    assert_eq!(project.read("kcsan-snapshots/strict.toml"), "format = 1\n");
+}
