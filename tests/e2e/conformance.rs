@@ -96,5 +96,6 @@ fn kernel() {
 fn annotations_build_and_pass_without_the_detector() {
     let project = Project::fixture("conformance");
     let mut plain = project.prepare(kcsan_tests::cargo(&project.directory));
+    plain.env("CPATH", kcsan_tests::project_path("runtime/include"));
     crate::support::Run::of(plain.arg("test")).exiting(0).not_saying("warning");
 }

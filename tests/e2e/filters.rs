@@ -66,9 +66,9 @@ fn a_c_directory_can_opt_out() {
 #[test]
 fn a_known_race_is_suppressed_unless_that_is_switched_off() {
     let test = "#[test] fn seqlock() {
-        let cell = crossbeam_utils::atomic::AtomicCell::new([0u64; 4]);
+        let cell = crossbeam_utils::atomic::AtomicCell::new((0u32, 0u32));
         std::thread::scope(|scope| {
-            scope.spawn(|| (0..200).for_each(|value| cell.store([value; 4])));
+            scope.spawn(|| (0..200).for_each(|value| cell.store((value, value))));
             (0..200).for_each(|_| _ = cell.load());
         });
     }";

@@ -17,18 +17,27 @@ fn litmus_race(preset: &str, suite: &str, test: &str) -> Race {
 
 #[test]
 fn a_race_between_rust_and_c() {
-    insta::assert_snapshot!(litmus_race("strict", "racy", "rust_against_c").normalized(), @"");
+    insta::assert_snapshot!(litmus_race("strict", "racy", "rust_against_c").title(), @"data-race in litmus::Shared<i64>::set / read_long");
 }
 
 #[test]
 fn a_race_through_an_accessor() {
-    insta::assert_snapshot!(litmus_race("strict", "racy", "parent_writes_after_spawn").normalized(), @"");
+    insta::assert_snapshot!(litmus_race("strict", "racy", "parent_writes_after_spawn").normalized(), @r"
+    data-race in racy::parent_writes_after_spawn / racy::parent_writes_after_spawn
+      racy::parent_writes_after_spawn: CONFIG.set(7);
+      racy::parent_writes_after_spawn: let child = thread::spawn(|| CONFIG.get());
+    ");
 }
 
 #[test]
 fn a_missing_release() {
     let race = litmus_race("weak-memory", "missing_release", "c_publishes");
-    insta::assert_snapshot!(format!("{}\nblame: {}", race.normalized(), race.blame[0].top().unwrap()), @"");
+    insta::assert_snapshot!(format!("{}\nblame: {}", race.normalized(), race.blame[0].top().unwrap()), @r"
+    data-race in missing_release::c_publishes / publish_relaxed
+      missing_release::c_publishes: data.get();
+      publish_relaxed: *data = 42;
+    blame: publish_relaxed src/native.c:24
+    ");
 }
 
 #[test]

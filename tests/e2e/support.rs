@@ -31,7 +31,7 @@ pub static TOOL: LazyLock<PathBuf> = LazyLock::new(|| {
 /// Repeats `attempt` until it says that it is done.
 #[track_caller]
 pub fn until<T>(mut attempt: impl FnMut() -> Result<T, String>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(300);
+    let deadline = Instant::now() + Duration::from_secs(40);
     loop {
         match attempt() {
             Ok(done) => return done,

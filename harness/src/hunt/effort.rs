@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use super::leads::Leads;
 
-/// For the suspects of one test, unless its first run took so long that this factor allows more.
-const SUSPECT_TIME: Duration = Duration::from_secs(2);
-const SUSPECT_FACTOR: f64 = 2.0;
+/// For the suspects of one test, after its first run. The run that uses it up still finishes.
+const SUSPECT_TIME: Duration = Duration::from_millis(1500);
 /// For other schedules, which may turn up new suspects.
 const EXPLORING_TIME: Duration = Duration::from_millis(250);
 const EXPLORING_RUNS: u32 = 12;
@@ -60,12 +59,12 @@ impl Effort {
                 && spent.runs < SAMPLING_RUNS * scale
                 && spent.time < SAMPLING_TIME * scale;
         };
-        let suspect_time = SUSPECT_TIME.max(spent.first_run.mul_f64(SUSPECT_FACTOR)) * scale;
+        let suspect_time = (spent.first_run + SUSPECT_TIME * (1 + u32::from(leads.has_fresh()))) * scale;
         let schedules = EXPLORING_RUNS * scale * (1 + 2 * u32::from(leads.has_unconfirmed()));
         let may_explore =
             spent.shares_memory && (spent.exploring_runs < schedules || leads.has_untried(false));
         let is_barely_tried = spent.runs < FEW_RUNS && spent.time < FEW_RUNS_TIME;
-        (leads.has_untried(true) && spent.time < suspect_time * (1 + u32::from(leads.has_fresh())))
+        (leads.has_untried(true) && spent.time < suspect_time)
             || (may_explore && (spent.time < EXPLORING_TIME * scale * scale || spent.runs < scale || is_barely_tried))
     }
 

@@ -90,11 +90,15 @@ fn is_accessor(lines: &[String], index: usize, function: &str) -> bool {
     let is_substantial = |line: &&str| !matches!(line.trim(), "" | "{" | "}" | "};" | "unsafe {");
     let code = |at: usize| without_comment(&lines[at]);
     let parameters = |line: &str| {
-        let (_, rest) = line.split_once(&format!("fn {name}")).or_else(|| line.split_once(name))?;
+        let (_, rest) = line.split_once(&format!("fn {name}")).or_else(|| {
+            // C has no keyword for it, but a definition has a type before its name, and a call does not.
+            let is_type = |text: &str| text.chars().all(|c| c.is_alphanumeric() || " \t_*&:<>".contains(c));
+            line.split_once(name).filter(|(before, _)| is_type(before) && !line.ends_with(';'))
+        })?;
         rest.starts_with(['(', '<']).then(|| !(rest.starts_with("()") || rest.starts_with("(void)")))
     };
     let Some((start, true)) =
-        (index.saturating_sub(8)..=index).find_map(|at| Some((at, parameters(code(at))?)))
+        (index.saturating_sub(8)..=index).rev().find_map(|at| Some((at, parameters(code(at))?)))
     else {
         return false;
     };
@@ -128,6 +132,7 @@ mod tests {
             4
         ));
         assert!(check("static void set(int *p)\n{\n*p = 1;\n}\nint b;", 2));
+        assert!(check("fn a(&self) {\n self.0.set()\n}\nfn set(&self) {\n self.0.set()\n}", 4));
         assert!(!check("fn set() {\n X = 1;\n}", 1));
         assert!(!check("fn set(&self) {\n self.a = 1;\n self.b = 2;\n}", 1));
     }

@@ -32,10 +32,14 @@ const BURST_PERIOD: u32 = 1 << 15;
 /// until its next sample or atomic operation.
 const DOZING_BATCHES: u32 = 4096;
 const CALM: u32 = 24;
+/// Atomic writes cannot be skipped without losing the clocks. A run with this many is a stress
+/// test, which sampling suits better, so scouting ends.
+const MOST_ATOMIC_BATCHES: u32 = 256;
 
 static ON: AtomicBool = AtomicBool::new(false);
 static IS_LIBTEST: AtomicBool = AtomicBool::new(false);
 static BATCHES: AtomicU32 = AtomicU32::new(0);
+static ATOMIC_BATCHES: AtomicU32 = AtomicU32::new(0);
 static THREADS: AtomicU32 = AtomicU32::new(0);
 
 /// One execution of a site.
@@ -81,6 +85,14 @@ pub fn may_doze(local: &Local) -> bool {
     BATCHES.load(Relaxed) >= DOZING_BATCHES && local.peer.get().is_none_or(is_calm)
 }
 
+#[inline(always)]
+fn count_atomic(clocks: &ThreadClocks) {
+    clocks.atomics.set((clocks.atomics.get() + 1) % BATCH);
+    if clocks.atomics.get() == 0 && ATOMIC_BATCHES.fetch_add(1, Relaxed) + 1 >= MOST_ATOMIC_BATCHES {
+        ON.store(false, Relaxed);
+    }
+}
+
 /// Forgets the earlier life of a block that the allocator has just handed out.
 pub fn note_allocation(address: usize, size: usize) {
     if is_on() && address != 0 {
@@ -90,7 +102,7 @@ pub fn note_allocation(address: usize, size: usize) {
 
 /// Begins to scout. Until a second thread or a signal handler exists, nothing can race.
 pub fn wake(session: Session) {
-    if session.plan.scout != 0 {
+    if session.plan.scout != 0 && ATOMIC_BATCHES.load(Relaxed) < MOST_ATOMIC_BATCHES {
         ON.store(true, Relaxed);
         thread::local().pay_attention();
     }

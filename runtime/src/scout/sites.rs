@@ -16,6 +16,8 @@ pub const MOST_COUNTED: u32 = (1 << COUNT_BITS) - 1;
 struct Site {
     key: AtomicU32,
     target: AtomicU16,
+    /// Its place in `COUNTS`. Sites that run together get neighbouring ones, and so share cache lines.
+    counter: AtomicU16,
     pc: AtomicUsize,
 }
 
@@ -24,6 +26,7 @@ static TABLE: Zeroed<[Site; SITES]> = unsafe { Zeroed::new() };
 /// A count, under the generation of the lane's thread that it belongs to.
 // SAFETY: atomics.
 static COUNTS: Zeroed<[[AtomicU32; SITES]; LANES]> = unsafe { Zeroed::new() };
+static COUNTERS_HANDED_OUT: AtomicU16 = AtomicU16::new(0);
 
 #[inline(always)]
 fn places(key: u32) -> impl Iterator<Item = usize> {
@@ -42,6 +45,7 @@ fn insert(access: &Access, key: u32) -> usize {
     let index = index.or_else(|| unwanted().nth(key as usize / 2 % PROBES)).unwrap_or((key >> 16) as usize);
     let site = &TABLE[index];
     site.target.store(witness::first_target(access.session, key).map_or(0, |first| first as u16 + 1), Relaxed);
+    site.counter.store(COUNTERS_HANDED_OUT.fetch_add(1, Relaxed), Relaxed);
     site.pc.store(access.caller.pc, Relaxed);
     site.key.store(key, Relaxed);
     index
@@ -51,7 +55,7 @@ fn insert(access: &Access, key: u32) -> usize {
 #[inline(always)]
 pub fn count(access: &Access, key: u32, clocks: &ThreadClocks) -> (u32, u16) {
     let index = find(key).unwrap_or_else(|| insert(access, key));
-    let counter = &COUNTS[clocks.lane()][index];
+    let counter = &COUNTS[clocks.lane()][usize::from(TABLE[index].counter.load(Relaxed))];
     let generation = u32::from(clocks.generation.get()) << COUNT_BITS;
     let occurrence = match counter.load(Relaxed) ^ generation {
         MOST_COUNTED => MOST_COUNTED / 2,

@@ -87,6 +87,7 @@ pub fn before_atomic(access: &Access, visit: Visit, atomic: Atomic) {
         return;
     }
     let (clocks, entry) = (&visit.peer.clocks, entry(access.span.address));
+    super::count_atomic(clocks);
     if atomic.reads() {
         read(access, visit, entry, atomic);
     }
