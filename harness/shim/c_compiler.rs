@@ -21,9 +21,11 @@ const CLANG_FLAGS: &[&str] = &[
     "-tsan-distinguish-volatile=1",
 ];
 /// GCC would expand these three in place, with no hook. The prelude renames the calls to ours.
-const GCC_FLAGS: &[&str] = &["-fno-builtin-memcpy", "-fno-builtin-memmove", "-fno-builtin-memset", "-Wno-tsan"];
+const GCC_FLAGS: &[&str] =
+    &["-fno-builtin-memcpy", "-fno-builtin-memmove", "-fno-builtin-memset", "-Wno-tsan"];
 /// These come last, so that they win.
-const COMMON_FLAGS: &[&str] = &["-fno-omit-frame-pointer", "-fno-optimize-sibling-calls", "-fno-lto", "-U_FORTIFY_SOURCE"];
+const COMMON_FLAGS: &[&str] =
+    &["-fno-omit-frame-pointer", "-fno-optimize-sibling-calls", "-fno-lto", "-U_FORTIFY_SOURCE"];
 
 pub fn wrap(tools: &Tools, language: &str, arguments: &[OsString]) -> io::Result<ExitCode> {
     let mut compiler = command(tools.settings.all(language))?;
@@ -33,10 +35,14 @@ pub fn wrap(tools: &Tools, language: &str, arguments: &[OsString]) -> io::Result
         return exec(compiler);
     }
     let has = |flags: &[&str]| arguments.iter().any(|argument| flags.iter().any(|flag| argument == flag));
-    let sources: Vec<&Path> = arguments.iter().map(Path::new).filter(|path| has_extension(path, &SOURCE_EXTENSIONS)).collect();
+    let sources: Vec<&Path> =
+        arguments.iter().map(Path::new).filter(|path| has_extension(path, &SOURCE_EXTENSIONS)).collect();
     let has_objects = arguments.iter().any(|path| has_extension(Path::new(path), &["o", "a"]));
-    let links = !has(&["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r", "-nostdlib"]) && (has_objects || !sources.is_empty());
-    let instruments = !sources.is_empty() && !tools.opts_out_package() && !sources.iter().any(|source| is_opted_out(tools, source));
+    let links = !has(&["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r", "-nostdlib"])
+        && (has_objects || !sources.is_empty());
+    let instruments = !sources.is_empty()
+        && !tools.opts_out_package()
+        && !sources.iter().any(|source| is_opted_out(tools, source));
     if instruments {
         let level = arguments.iter().rfind(|argument| argument.as_bytes().starts_with(b"-O"));
         let optimised = level.is_some_and(|level| level != "-O0");
@@ -44,7 +50,8 @@ pub fn wrap(tools: &Tools, language: &str, arguments: &[OsString]) -> io::Result
         compiler.arg("-g1").arg("-include").arg(tools.directory.join("prelude.h"));
     }
     // Before the arguments, which may hold a `--`.
-    let (options, inputs) = arguments.split_at(arguments.iter().position(|argument| argument == "--").unwrap_or(arguments.len()));
+    let (options, inputs) =
+        arguments.split_at(arguments.iter().position(|argument| argument == "--").unwrap_or(arguments.len()));
     compiler.args(options);
     if !sources.is_empty() {
         compiler.arg("-D__KCSAN__=1").arg("-idirafter").arg(tools.directory.join("include"));
@@ -60,11 +67,14 @@ pub fn wrap(tools: &Tools, language: &str, arguments: &[OsString]) -> io::Result
 }
 
 fn has_extension(path: &Path, extensions: &[&str]) -> bool {
-    !path.as_os_str().as_bytes().starts_with(b"-") && path.extension().is_some_and(|found| extensions.iter().any(|known| found == *known))
+    !path.as_os_str().as_bytes().starts_with(b"-")
+        && path.extension().is_some_and(|found| extensions.iter().any(|known| found == *known))
 }
 
 fn is_opted_out(tools: &Tools, source: &Path) -> bool {
-    source.canonicalize().is_ok_and(|source| tools.settings.all(key::OPTED_OUT_PATH).any(|path| source.starts_with(path)))
+    source
+        .canonicalize()
+        .is_ok_and(|source| tools.settings.all(key::OPTED_OUT_PATH).any(|path| source.starts_with(path)))
 }
 
 fn add_sanitizer(compiler: &mut Command, macros: &str, links: bool, optimised: bool) {

@@ -50,7 +50,8 @@ fn exec(mut command: Command) -> io::Result<ExitCode> {
 
 /// Notes how cargo would have run a program, so that the harness can do so as often as it likes.
 fn record(role: &str, arguments: Vec<OsString>) -> io::Result<ExitCode> {
-    let directory = env::var_os(protocol::RECORD_VARIABLE).ok_or_else(|| io::Error::other("nowhere to record"))?;
+    let directory =
+        env::var_os(protocol::RECORD_VARIABLE).ok_or_else(|| io::Error::other("nowhere to record"))?;
     let mut entries = Entries::default();
     entries.extend(key::ROLE, [role]);
     entries.extend(key::DIRECTORY, [env::current_dir()?]);
@@ -64,14 +65,21 @@ fn record(role: &str, arguments: Vec<OsString>) -> io::Result<ExitCode> {
 fn run() -> io::Result<ExitCode> {
     let path = env::current_exe()?;
     let directory = path.parent().unwrap_or(&path).to_owned();
-    let tools = Tools { settings: Entries::from_bytes(&fs::read(directory.join(protocol::SETTINGS_FILE))?), directory };
+    let tools = Tools {
+        settings: Entries::from_bytes(&fs::read(directory.join(protocol::SETTINGS_FILE))?),
+        directory,
+    };
     let arguments: Vec<OsString> = env::args_os().skip(1).collect();
     match String::from_utf8_lossy(path.file_name().unwrap_or_default().as_bytes()).as_ref() {
         role::RUSTC => rustc::wrap(&tools, &arguments, false),
         role::DOCTEST_RUSTC => rustc::wrap(&tools, &arguments, true),
         role::RUNNER => record(role::RUNNER, arguments),
-        role::RUSTDOC if arguments.iter().any(|argument| argument == "--test") => record(role::RUSTDOC, arguments),
-        role::RUSTDOC => exec(command(tools.settings.all(key::RUSTDOC).chain(arguments.iter().map(AsRef::as_ref)))?),
+        role::RUSTDOC if arguments.iter().any(|argument| argument == "--test") => {
+            record(role::RUSTDOC, arguments)
+        }
+        role::RUSTDOC => {
+            exec(command(tools.settings.all(key::RUSTDOC).chain(arguments.iter().map(AsRef::as_ref)))?)
+        }
         name if name.starts_with(role::CXX) => c_compiler::wrap(&tools, key::CXX, &arguments),
         _ => c_compiler::wrap(&tools, key::CC, &arguments),
     }

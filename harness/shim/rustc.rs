@@ -41,7 +41,8 @@ impl Arguments {
     /// `Some(true)` for a shared library, `Some(false)` for an executable.
     fn links(&self) -> Option<bool> {
         let types: Vec<&str> = self.values("--crate-type").flat_map(|list| list.split(',')).collect();
-        let executable = types.is_empty() || types.contains(&"bin") || self.0.iter().any(|flag| flag == "--test");
+        let executable =
+            types.is_empty() || types.contains(&"bin") || self.0.iter().any(|flag| flag == "--test");
         let shared = types.iter().any(|kind| kind.ends_with("dylib"));
         (executable || shared).then_some(!executable)
     }
@@ -52,7 +53,8 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
     let mut rustc = command(wrapper.chain(given.iter().map(AsRef::as_ref)))?;
     let arguments = Arguments::read(given);
     // Build scripts and proc macros come with no target, and probes with no `--json`.
-    if !is_doctest && !(arguments.has("--target") && arguments.has("--json")) {
+    let is_for_target = is_doctest || (arguments.has("--target") && arguments.has("--json"));
+    if !is_for_target {
         return exec(rustc);
     }
     rustc.env("RUSTC_BOOTSTRAP", "1").args(tools.settings.all(key::RUSTC_FLAG));
@@ -80,11 +82,16 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
 
 /// Cargo does not see the flags that a wrapper adds, so it is told what they depend on.
 fn note_dependencies(arguments: &Arguments) -> io::Result<()> {
-    let (Some(directory), Some(name)) = (arguments.values("--out-dir").next(), arguments.values("--crate-name").next()) else {
+    let (Some(directory), Some(name)) =
+        (arguments.values("--out-dir").next(), arguments.values("--crate-name").next())
+    else {
         return Ok(());
     };
     let suffix = arguments.codegen_option("extra-filename").unwrap_or_default();
-    let mut file = match fs::OpenOptions::new().append(true).open(Path::new(directory).join(format!("{name}{suffix}.d"))) {
+    let mut file = match fs::OpenOptions::new()
+        .append(true)
+        .open(Path::new(directory).join(format!("{name}{suffix}.d")))
+    {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
         opened => opened?,
     };

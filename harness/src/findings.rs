@@ -34,7 +34,9 @@ impl Findings {
             let mut race = race.clone();
             // A writer that passed its hook just before the watchpoint was set leaves half a race.
             let mut is_half = false;
-            for (_, whole) in races.iter().filter(|(whole, _)| race.accesses.len() == 1 && identity.is_half_of(whole)) {
+            for (_, whole) in
+                races.iter().filter(|(whole, _)| race.accesses.len() == 1 && identity.is_half_of(whole))
+            {
                 race.tests.retain(|test| !whole.tests.contains(test));
                 is_half = race.tests.is_empty() || *tests_are_guessed;
             }

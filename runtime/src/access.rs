@@ -121,7 +121,9 @@ fn choose_path(session: Session, local: &Local) {
 
 #[inline(never)]
 pub fn plain(address: usize, size: usize, kind: Kind, caller: Caller) {
-    thread::enter(|session, local| Access::classified(session, local, caller, Span { address, size, kind }).check());
+    thread::enter(|session, local| {
+        Access::classified(session, local, caller, Span { address, size, kind }).check()
+    });
 }
 
 /// An atomic operation and the order that applies to it.

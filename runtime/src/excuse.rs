@@ -38,7 +38,10 @@ pub fn has_ranges() -> bool {
 }
 
 fn ranges() -> impl Iterator<Item = (usize, usize)> {
-    RANGES.iter().take(RANGE_COUNT.load(Relaxed)).map(|[address, size]| (address.load(Relaxed), size.load(Relaxed)))
+    RANGES
+        .iter()
+        .take(RANGE_COUNT.load(Relaxed))
+        .map(|[address, size]| (address.load(Relaxed), size.load(Relaxed)))
 }
 
 pub fn covers(span: &Span) -> bool {

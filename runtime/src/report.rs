@@ -45,7 +45,8 @@ pub fn begin(access: &Access, race: &mut Race) {
 /// Counts the race, and logs it unless its two sites were logged a moment ago. `window` is the steps
 /// and announcements of a weak-memory race.
 pub fn log(session: Session, tag: u32, race: &Race, window: [&[u8]; 2]) -> Option<Record> {
-    let asserted = race.watcher.kind.has(Kind::ASSERT) || (race.partner.size != 0 && race.partner.kind.has(Kind::ASSERT));
+    let asserted = race.watcher.kind.has(Kind::ASSERT)
+        || (race.partner.size != 0 && race.partner.kind.has(Kind::ASSERT));
     session.count(if asserted { Counter::AssertFailures } else { Counter::DataRaces });
     if is_repeat(session, race) {
         return None;
@@ -76,7 +77,8 @@ fn is_repeat(session: Session, race: &Race) -> bool {
     let entry = &RECENT[(pair >> 8) as usize % RECENT.len()];
     // Relaxed: a lost update costs one more record.
     let last = entry.load(Relaxed);
-    let repeat = (last >> 32) as u32 == pair && now.wrapping_sub(last as u32) < session.settings.report_once_ms;
+    let repeat =
+        (last >> 32) as u32 == pair && now.wrapping_sub(last as u32) < session.settings.report_once_ms;
     if !repeat {
         entry.store(u64::from(pair) << 32 | u64::from(now), Relaxed);
     }

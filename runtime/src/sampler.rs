@@ -108,7 +108,8 @@ pub fn charge(session: Session, start: u64) {
 pub fn stall_length(access: &Access) -> u64 {
     let Access { session, local, span, .. } = *access;
     let control = &session.control;
-    let longest = if local.in_interrupt() { &control.udelay_interrupt } else { &control.udelay_task }.load(Relaxed);
+    let longest =
+        if local.in_interrupt() { &control.udelay_interrupt } else { &control.udelay_task }.load(Relaxed);
     let favoured = span.kind.is_compound() || span.kind.has(Kind::ASSERT);
     let spread = if session.has(flag::DELAY_RANDOMIZE) { longest >> u32::from(favoured) } else { 0 };
     u64::from(longest - local.random_below(spread)) * 1000

@@ -24,9 +24,11 @@ impl core::ops::Deref for Session {
 /// Maps the session that the harness named, if there is one and it is from this build of the tool.
 pub fn inherited() -> Option<*mut Header> {
     let file = File::open(platform::variable(wire::SESSION_VARIABLE)?, true)?.out_of_the_way();
-    let mapping = (file.length() == wire::SESSION_BYTES).then(|| file.map_shared(wire::SESSION_BYTES)).flatten();
+    let mapping =
+        (file.length() == wire::SESSION_BYTES).then(|| file.map_shared(wire::SESSION_BYTES)).flatten();
     // SAFETY: the mapping is longer than a header.
-    let header = mapping.map(<*mut u8>::cast::<Header>).filter(|&header| unsafe { (*header).magic } == wire::MAGIC);
+    let header =
+        mapping.map(<*mut u8>::cast::<Header>).filter(|&header| unsafe { (*header).magic } == wire::MAGIC);
     if header.is_none() {
         file.close();
     }
@@ -120,7 +122,9 @@ impl Session {
         platform::modules().enumerate().fold(0, |offset, (index, (bias, path))| {
             let path = if index == 0 { &executable[..length] } else { path };
             let numbers = [bias as u64, path.len() as u64];
-            [numbers[0].as_bytes(), numbers[1].as_bytes(), path].iter().fold(offset, |at, part| record.write(at, part))
+            [numbers[0].as_bytes(), numbers[1].as_bytes(), path]
+                .iter()
+                .fold(offset, |at, part| record.write(at, part))
         });
         record.commit(tag::MODULES);
         LOGGED.store(fingerprint, Release);
@@ -139,7 +143,9 @@ impl Record {
     pub fn write(self, offset: usize, bytes: &[u8]) -> usize {
         if offset + bytes.len() <= self.body_bytes {
             // SAFETY: inside the record, which one thread at a time holds.
-            unsafe { self.start.add(size_of::<RecordHead>() + offset).copy_from(bytes.as_ptr(), bytes.len()) };
+            unsafe {
+                self.start.add(size_of::<RecordHead>() + offset).copy_from(bytes.as_ptr(), bytes.len())
+            };
         }
         offset + bytes.len()
     }

@@ -207,8 +207,11 @@ mod tests {
         }
     }
 
-    /// Runs each role on a thread. A role returns the hits that it got as watcher and made as partner.
-    fn check(roles: &'static [fn(&Watchpoint) -> (u32, u32)]) {
+    /// Returns the hits that it got as watcher and made as partner.
+    type Role = fn(&Watchpoint) -> (u32, u32);
+
+    /// Runs each role on a thread.
+    fn check(roles: &'static [Role]) {
         let ever_hit = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false));
         let (mut model, noted) = (loom::model::Builder::new(), ever_hit.clone());
         model.preemption_bound = Some(3);

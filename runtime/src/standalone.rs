@@ -55,7 +55,8 @@ fn read_sidecar() -> Option<Settings> {
     let file = File::open(CStr::from_bytes_until_nul(&buffer).ok()?, false)?;
     let length = file.read(&mut buffer);
     file.close();
-    let (sidecar, _) = Sidecar::split_from(buffer.get(..length)?).filter(|read| read.0.magic == wire::MAGIC)?;
+    let (sidecar, _) =
+        Sidecar::split_from(buffer.get(..length)?).filter(|read| read.0.magic == wire::MAGIC)?;
     // SAFETY: this is start-up.
     unsafe { *SIDECAR.get() = sidecar };
     Some(sidecar.settings)
@@ -91,7 +92,8 @@ pub fn show(session: Session, race: &Race) {
 
 fn print_unsymbolised(side: &Side) {
     let mut line = Text::new();
-    line.push(if side.kind.has(wire::Kind::WRITE) { b"write to 0x" } else { b"read to 0x" }).number(side.address, 16);
+    line.push(if side.kind.has(wire::Kind::WRITE) { b"write to 0x" } else { b"read to 0x" })
+        .number(side.address, 16);
     line.push(b" by task ").number(side.thread.into(), 10).push(b":\n").print();
     for pc in side.stack.addresses() {
         let module = platform::modules().filter(|module| module.0 as u64 <= pc).max_by_key(|module| module.0);

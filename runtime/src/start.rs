@@ -16,7 +16,9 @@ pub extern "C" fn __tsan_init() {
         return;
     }
     let Some(header) = session::inherited().or_else(standalone::create_session) else {
-        return platform::write_stderr(b"kcsan: no memory for the detector, so this process is not checked\n");
+        return platform::write_stderr(
+            b"kcsan: no memory for the detector, so this process is not checked\n",
+        );
     };
     // SAFETY: both sources map a whole session for good, with its settings written.
     let session = unsafe { Session::at(header) };

@@ -92,7 +92,9 @@ impl Local {
 
     /// Whether `address` is in the stack or the local storage, which libc hands on from thread to thread.
     pub fn owns(&self, address: usize) -> bool {
-        self.is_on_stack(address) || (self.stack_top.get()..platform::pthread_self()).contains(&address) && self.stack_top.get() != 0
+        self.is_on_stack(address)
+            || (self.stack_top.get()..platform::pthread_self()).contains(&address)
+                && self.stack_top.get() != 0
     }
 
     /// Judged by the stack pointer, so that a handler which left by `longjmp` is not believed to run on.
@@ -183,7 +185,8 @@ const FIRST_EXIT_ROUND: usize = 1;
 impl Peer {
     pub fn claim(session: Session, parent: Option<&Peer>) -> Option<&'static Self> {
         // Acquire: pairs with `release`. The load before it is only a hint.
-        let peer = PEERS.iter().find(|peer| !peer.in_use.load(Relaxed) && !peer.in_use.swap(true, Acquire))?;
+        let peer =
+            PEERS.iter().find(|peer| !peer.in_use.load(Relaxed) && !peer.in_use.swap(true, Acquire))?;
         // Relaxed: it only hands out numbers.
         let ordinal = NEXT_ORDINAL.fetch_add(1, Relaxed);
         let ancestor = parent.filter(|parent| parent.ordinal.get() != 0);
@@ -203,7 +206,11 @@ impl Peer {
 
     /// Only the peer's own thread may ask.
     pub fn root_name(&self) -> ThreadName {
-        if self.root.get() == self.ordinal.get() { platform::thread_name() } else { self.inherited_root_name.get() }
+        if self.root.get() == self.ordinal.get() {
+            platform::thread_name()
+        } else {
+            self.inherited_root_name.get()
+        }
     }
 }
 

@@ -84,7 +84,8 @@ pub struct Armed {
 
 impl Watchpoint {
     pub fn claim(session: Session) -> Option<Self> {
-        let Some(index) = SLOTS.iter().take(session.settings.watchpoints as usize).position(Slot::claim) else {
+        let Some(index) = SLOTS.iter().take(session.settings.watchpoints as usize).position(Slot::claim)
+        else {
             session.count(Counter::NoCapacity);
             return None;
         };
@@ -139,7 +140,9 @@ impl Armed {
     pub fn wait(&self, sleeps: bool, deadline: impl Fn() -> u64) {
         while self.is_untouched() {
             match deadline().checked_sub(platform::now()) {
-                Some(left @ 1..) if sleeps => platform::wait_on(&SLOTS[self.watchpoint.index].state, self.ticket.0, left),
+                Some(left @ 1..) if sleeps => {
+                    platform::wait_on(&SLOTS[self.watchpoint.index].state, self.ticket.0, left)
+                }
                 Some(1..) => core::hint::spin_loop(),
                 _ => break,
             }
@@ -170,7 +173,10 @@ impl Armed {
 pub fn hit_watchpoints(access: &Access) {
     let slots = SLOTS.iter().zip(CASES.iter()).take(SLOTS_EVER_USED.load(Relaxed));
     for (index, (slot, case)) in slots.enumerate() {
-        let Some((ticket, watched, owner)) = slot.peek().filter(|seen| seen.1.races_with(&access.span)) else { continue };
+        let Some((ticket, watched, owner)) = slot.peek().filter(|seen| seen.1.races_with(&access.span))
+        else {
+            continue;
+        };
         let own = owner == access.local.id.get();
         // A thread that stalls makes no access, so this is its signal handler. What it has in
         // flight beyond a stall, it has itself already done.
@@ -178,7 +184,8 @@ pub fn hit_watchpoints(access: &Access) {
         let interrupted_here = usize::from(access.local.context().interrupted_stall) == index + 1;
         // SeqCst: a handler that has begun may order its thread after this one. See `Interruption`.
         let pending = if own { interrupted_here } else { case.interruptions.load(SeqCst) % 2 == 0 };
-        let writes = writes_now(&watched, case.expected.load(Relaxed)) || writes_now(&access.span, access.expected);
+        let writes =
+            writes_now(&watched, case.expected.load(Relaxed)) || writes_now(&access.span, access.expected);
         if !pending || !writes {
             continue;
         }
@@ -216,7 +223,8 @@ pub fn hit_watchpoints(access: &Access) {
 /// A compare-exchange that would succeed now is a write in an execution as valid as this one, even
 /// if another thread then gets in first.
 fn writes_now(span: &Span, expected: u64) -> bool {
-    span.kind.has(Kind::WRITE) && (!span.kind.has(Kind::CONDITIONAL) || (span.size <= 8 && value_of(span) == expected))
+    span.kind.has(Kind::WRITE)
+        && (!span.kind.has(Kind::CONDITIONAL) || (span.size <= 8 && value_of(span) == expected))
 }
 
 /// Suspends a stalled thread's watchpoint for other threads while a signal handler runs on it. The
@@ -311,7 +319,8 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
         (race.old_value, race.new_value) = (old, new);
     }
     if !hit {
-        let unexplained = changed && !interrupted && !span.kind.has(Kind::MARKED) && !excuse::was_written(&span);
+        let unexplained =
+            changed && !interrupted && !span.kind.has(Kind::MARKED) && !excuse::was_written(&span);
         if unexplained {
             session.count(Counter::RacesUnknownOrigin);
             if session.has(flag::UNKNOWN_ORIGIN) || span.kind.has(Kind::ASSERT) {
@@ -382,7 +391,8 @@ pub fn end_scope(session: Session, token: usize) {
 pub fn end_leaked_scopes(session: Session, local: &Local) {
     for (index, slot) in SLOTS.iter().enumerate().take(SLOTS_EVER_USED.load(Relaxed)) {
         // A torn view cannot name this thread, which has armed nothing lately.
-        if slot.peek().is_some_and(|(_, span, owner)| owner == local.id.get() && span.kind.has(Kind::SCOPED)) {
+        if slot.peek().is_some_and(|(_, span, owner)| owner == local.id.get() && span.kind.has(Kind::SCOPED))
+        {
             end_scope(session, index + 1);
         }
     }

@@ -33,7 +33,8 @@ pub struct Hold {
 /// The index of the first target for `site`. The harness sorts them by site.
 pub fn first_target(session: Session, site: u32) -> Option<usize> {
     let targets = session.targets.get(..session.plan.target_count as usize)?;
-    Some(targets.partition_point(|target| target.site < site)).filter(|&at| targets.get(at).is_some_and(|t| t.site == site))
+    Some(targets.partition_point(|target| target.site < site))
+        .filter(|&at| targets.get(at).is_some_and(|t| t.site == site))
 }
 
 fn holds_from(session: Session, first: usize, site: u32) -> impl Iterator<Item = Hold> {
@@ -45,7 +46,9 @@ fn holds_from(session: Session, first: usize, site: u32) -> impl Iterator<Item =
 
 #[inline(never)]
 pub fn pursue(access: &Access, visit: Visit, atomic: Option<Atomic>) {
-    let chosen = || holds_from(access.session, visit.first_target(), visit.key).filter(|hold| hold.selects(access, visit));
+    let chosen = || {
+        holds_from(access.session, visit.first_target(), visit.key).filter(|hold| hold.selects(access, visit))
+    };
     // One stall serves every plain target of the site.
     let stepped = access.local.window.get().is_some();
     let plain = chosen().filter(|hold| hold.target.mode == mode::HOLD && !stepped && hold.begin());
@@ -54,7 +57,8 @@ pub fn pursue(access: &Access, visit: Visit, atomic: Option<Atomic>) {
     }
     let mut reordering = chosen().filter(|hold| hold.target.mode != mode::HOLD);
     if !stepped
-        && let Some(hold) = reordering.find(|hold| weak::can_pursue(access, hold.target, atomic) && hold.begin())
+        && let Some(hold) =
+            reordering.find(|hold| weak::can_pursue(access, hold.target, atomic) && hold.begin())
     {
         match hold.target.mode {
             mode::MISSING_RELEASE => weak::follow_to_release(access, Some(hold)),
@@ -87,7 +91,9 @@ impl Hold {
         // Scouting merges the accesses of one site to a word, and remembers the last.
         let slack = if page_offset == Target::ANY_OFFSET { 1 } else { 8 };
         let on_time = occurrence == 0 || occurrence.wrapping_sub(visit.occurrence) < slack;
-        on_offset && on_time && (scatter == 0 || access.local.random_below(visit.occurrence / scatter + 2) == 0)
+        on_offset
+            && on_time
+            && (scatter == 0 || access.local.random_below(visit.occurrence / scatter + 2) == 0)
     }
 
     fn is_affordable(&self) -> bool {
@@ -127,7 +133,8 @@ impl Hold {
         let siblings = holds_from(self.session, first, self.target.site);
         let awaited = siblings.filter(|other| other.target.partner == partner);
         // A race in time is there under any ordering, and one through an ordering may yet show in time.
-        let settled = awaited.filter(|other| self.target.mode == mode::HOLD || other.target.mode == self.target.mode);
+        let settled =
+            awaited.filter(|other| self.target.mode == mode::HOLD || other.target.mode == self.target.mode);
         settled.for_each(|other| other.progress.hit.store(1, Relaxed));
     }
 

@@ -40,7 +40,9 @@ fn the_users_configuration_keeps_working() {
         [target.x86_64-unknown-linux-gnu]\nrustflags = ['--cfg', 'from_config']\n\
         runner = 'env FROM_RUNNER=1'\nlinker = './linker'";
     project.write(".cargo/config.toml", config);
-    for (name, script) in [("wrapper", "WRAPPED=1 exec \"$@\""), ("linker", "touch \"$0.ran\"; exec cc \"$@\"")] {
+    for (name, script) in
+        [("wrapper", "WRAPPED=1 exec \"$@\""), ("linker", "touch \"$0.ran\"; exec cc \"$@\"")]
+    {
         project.write(name, &format!("#!/bin/sh\n{script}"));
         std::fs::set_permissions(project.directory.join(name), PermissionsExt::from_mode(0o755)).unwrap();
     }
@@ -64,7 +66,8 @@ fn only_a_changed_opt_out_rebuilds() {
 
 #[test]
 fn stable_stays_stable_and_a_broken_build_is_101() {
-    let run = Project::new("", "#![feature(never_type)]\nfn broken() -> u8 { \"\" }").hunt("test").exiting(101);
+    let run =
+        Project::new("", "#![feature(never_type)]\nfn broken() -> u8 { \"\" }").hunt("test").exiting(101);
     assert!(run.outcome.build_failed);
     run.saying("error[E0");
 }
@@ -74,7 +77,8 @@ fn a_built_binary_reports_on_its_own() {
     let project = Project::new("", RACY);
     project.write("src/main.rs", "fn main() { (0..3000).for_each(|_| demo::race()) }");
     let mut binary = Command::new(project.build("--set KCSAN_SKIP_WATCH=5", "demo"));
-    let run = until(|| Some(Run::of(&mut binary)).filter(|run| run.text.contains(" / ")).ok_or("a race".into()));
+    let run =
+        until(|| Some(Run::of(&mut binary)).filter(|run| run.text.contains(" / ")).ok_or("a race".into()));
     run.exiting(66).saying("data-race in demo::first / demo::second").saying("src/lib.rs:3");
     Run::of(binary.env("KCSAN_OPTIONS", "KCSAN_EARLY_ENABLE=n")).exiting(0);
     Run::of(binary.env("KCSAN_OPTIONS", "KCSAN_SKIP_WACH=1")).exiting(2).saying("KCSAN_SKIP_WATCH");
@@ -85,7 +89,8 @@ fn later_settings_win_and_mistakes_are_located() {
     let project = Project::new("[package.metadata.kcsan]\nKCSAN_SKIP_WATCH = 2\nKCSAN_UDELAY_TASK = 2", "")
         .with_variable("KCSAN_OPTIONS", "KCSAN_UDELAY_TASK=3 KCSAN_UDELAY_INTERRUPT=3");
     project.write("my.config", "\u{feff}CONFIG_KCSAN_NUM_WATCHPOINTS=1\r\n CONFIG_KCSAN_SKIP_WATCH = 1\r\n");
-    let run = Run::of(&mut project.command("config --preset my.config --set KCSAN_UDELAY_INTERRUPT=4")).exiting(0);
+    let run =
+        Run::of(&mut project.command("config --preset my.config --set KCSAN_UDELAY_INTERRUPT=4")).exiting(0);
     for (setting, origin) in [
         ("NUM_WATCHPOINTS=1", "my.config:1"),
         ("SKIP_WATCH=2", "Cargo.toml:5"),

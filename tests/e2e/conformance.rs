@@ -38,8 +38,11 @@ const REPORTS: &[(&str, &[&str], &[&str])] = &[
 ];
 
 fn steps(race: &Race) -> Vec<&str> {
-    let mut steps: Vec<&str> =
-        race.accesses.iter().map(|access| access.top().unwrap().function.rsplit("::").next().unwrap()).collect();
+    let mut steps: Vec<&str> = race
+        .accesses
+        .iter()
+        .map(|access| access.top().unwrap().function.rsplit("::").next().unwrap())
+        .collect();
     steps.sort_unstable();
     steps
 }
@@ -48,14 +51,19 @@ fn check(preset: &str) {
     let expected: BTreeSet<(String, Vec<&str>)> = REPORTS
         .iter()
         .filter(|(_, presets, _)| presets.contains(&preset))
-        .flat_map(|(case, _, steps)| ["rust", "c"].map(|language| (format!("{language}::{case}"), steps.to_vec())))
+        .flat_map(|(case, _, steps)| {
+            ["rust", "c"].map(|language| (format!("{language}::{case}"), steps.to_vec()))
+        })
         .collect();
     let (mut missing, mut selection) = (expected.clone(), String::new());
     until(|| {
-        let run = Project::fixture("conformance").hunt(&format!("test --fresh --runs 4 --preset {preset} {selection}"));
+        let run = Project::fixture("conformance")
+            .hunt(&format!("test --fresh --runs 4 --preset {preset} {selection}"));
         let tests = &run.outcome.tests;
         assert!(!tests.is_empty() && tests.iter().all(|test| test.status == Status::Passed), "{}", run.text);
-        for (race, test) in run.outcome.races.iter().flat_map(|race| race.tests.iter().map(move |test| (race, test))) {
+        for (race, test) in
+            run.outcome.races.iter().flat_map(|race| race.tests.iter().map(move |test| (race, test)))
+        {
             let seen = steps(race);
             // A write that began before the watchpoint was set shows only as a changed value.
             let explains = |(case, steps): &(String, Vec<&str>)| {

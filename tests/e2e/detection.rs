@@ -14,8 +14,11 @@ fn every_racy_shape_is_reported() {
 
 #[test]
 fn correct_code_is_silent_under_every_preset() {
-    for (fixture, preset) in ["litmus", "shapes"].into_iter().flat_map(|name| PRESETS.map(|preset| (name, preset))) {
-        Project::fixture(fixture).expect_races(&format!("test --fresh --test clean --preset {preset}"), |_| false);
+    for (fixture, preset) in
+        ["litmus", "shapes"].into_iter().flat_map(|name| PRESETS.map(|preset| (name, preset)))
+    {
+        Project::fixture(fixture)
+            .expect_races(&format!("test --fresh --test clean --preset {preset}"), |_| false);
     }
 }
 
@@ -47,5 +50,6 @@ fn weak_memory_holds_in_an_optimised_build() {
 
 #[test]
 fn every_weakened_ordering_is_caught() {
-    Project::fixture("mutation").expect_races("test --fresh --preset weak-memory", |name| !name.ends_with("unchanged"));
+    Project::fixture("mutation")
+        .expect_races("test --fresh --preset weak-memory", |name| !name.ends_with("unchanged"));
 }

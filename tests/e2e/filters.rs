@@ -4,13 +4,20 @@ use crate::support::{Project, RACY, Run, until};
 
 /// Hunts until the race has been seen and suppressed. It may never be reported.
 fn suppressed(project: &Project) -> Run {
-    until(|| Some(project.hunt("test --lib").exiting(0)).filter(|run| !run.outcome.suppressed.is_empty()).ok_or("a hit".into()))
+    until(|| {
+        Some(project.hunt("test --lib").exiting(0))
+            .filter(|run| !run.outcome.suppressed.is_empty())
+            .ok_or("a hit".into())
+    })
 }
 
 #[test]
 fn each_kind_of_filter_hides_its_race_and_no_other() {
     let project = Project::new("", RACY);
-    project.write("tsan.supp", "\u{feff}# From another tool.\r\ndeadlock:other\r\nrace_top:demo::fir*\r\nrace:absent\r\n");
+    project.write(
+        "tsan.supp",
+        "\u{feff}# From another tool.\r\ndeadlock:other\r\nrace_top:demo::fir*\r\nrace:absent\r\n",
+    );
     let filter = |table: &str| project.write_manifest(&format!("[package.metadata.kcsan]\n{table}"));
     filter("blacklist = [{ function = 'second', reason = 'only a statistic' }, 'absent']");
     suppressed(&project).saying("only a statistic").saying("absent");

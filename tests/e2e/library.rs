@@ -12,7 +12,9 @@ fn litmus_race(preset: &str, suite: &str, test: &str) -> Race {
         .cargo_args([target, format!("--test={suite}"), "--quiet".into()])
         .preset(preset)
         .filter(test);
-    until(|| harness.test().unwrap().races.into_iter().find(|race| race.accesses.len() == 2).ok_or(test.into()))
+    until(|| {
+        harness.test().unwrap().races.into_iter().find(|race| race.accesses.len() == 2).ok_or(test.into())
+    })
 }
 
 #[test]

@@ -44,7 +44,8 @@ fn an_interrupt_keeps_the_results_so_far() {
 
 #[test]
 fn a_crash_loses_no_report() {
-    let project = Project::new("", &format!("{RACY} #[test] fn aborts() {{ race(); std::process::abort() }}"));
+    let project =
+        Project::new("", &format!("{RACY} #[test] fn aborts() {{ race(); std::process::abort() }}"));
     assert_eq!(project.hunt_race("test aborts").status("aborts"), Status::Crashed);
 }
 

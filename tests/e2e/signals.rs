@@ -17,7 +17,10 @@ fn a_thread_races_with_its_own_handler_only_if_interrupts_are_watched() {
             while !signaller.is_finished() { std::hint::black_box(unsafe { TICKS }); }
         }"#;
     let project = Project::new("[dependencies]\nlibc = '0.2'", test);
-    project.hunt_race("test --lib --set KCSAN_VERBOSE=y").saying("by interrupt in task").saying("was spawned at");
+    project
+        .hunt_race("test --lib --set KCSAN_VERBOSE=y")
+        .saying("by interrupt in task")
+        .saying("was spawned at");
     project.hunt("test --lib --set KCSAN_INTERRUPT_WATCHER=n").exiting(0);
 }
 

@@ -51,7 +51,8 @@ fn a_mended_race_is_noted_or_required_and_goes_only_by_pruning() {
 
 #[test]
 fn shards_merge_into_the_tests_of_one_run() {
-    let tests = (0..6).map(|number| format!("/// ```\n/// ```\npub fn f{number}() {{}}\n#[test] fn t{number}() {{}}\n"));
+    let tests = (0..6)
+        .map(|number| format!("/// ```\n/// ```\npub fn f{number}() {{}}\n#[test] fn t{number}() {{}}\n"));
     let project = Project::new("", &tests.collect::<String>());
     let names = |json: &str| {
         let outcome: kcsan_harness::Outcome = serde_json::from_str(&project.read(json)).unwrap();
@@ -63,7 +64,10 @@ fn shards_merge_into_the_tests_of_one_run() {
     }
     run("test --json whole.json").exiting(0);
     run("ci merge 1.json 2.json 3.json 4.json --json merged.json").exiting(0);
-    assert_eq!((names("merged.json").len(), BTreeSet::from_iter(names("merged.json"))), (12, BTreeSet::from_iter(names("whole.json"))));
+    assert_eq!(
+        (names("merged.json").len(), BTreeSet::from_iter(names("merged.json"))),
+        (12, BTreeSet::from_iter(names("whole.json")))
+    );
     run("ci merge 1.json 2.json 4.json").exiting(2).saying("3/4");
 }
 

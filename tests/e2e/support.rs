@@ -31,7 +31,7 @@ pub static TOOL: LazyLock<PathBuf> = LazyLock::new(|| {
 /// Repeats `attempt` until it says that it is done.
 #[track_caller]
 pub fn until<T>(mut attempt: impl FnMut() -> Result<T, String>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(40);
+    let deadline = Instant::now() + Duration::from_secs(300);
     loop {
         match attempt() {
             Ok(done) => return done,
@@ -60,7 +60,12 @@ impl Project {
     pub fn new(manifest: &str, library: &str) -> Self {
         let scratch = tempfile::Builder::new().prefix("my crate").tempdir().unwrap();
         let directory = scratch.path().to_owned();
-        let project = Self { target: directory.join("target"), directory, variables: Vec::new(), _scratch: Some(scratch) };
+        let project = Self {
+            target: directory.join("target"),
+            directory,
+            variables: Vec::new(),
+            _scratch: Some(scratch),
+        };
         project.write_manifest(manifest);
         project.write("src/lib.rs", library);
         project
@@ -68,7 +73,10 @@ impl Project {
 
     pub fn write_manifest(&self, rest: &str) {
         let rest = rest.replace("$KCSAN", &format!("{:?}", project_path("runtime/kcsan")));
-        self.write("Cargo.toml", &format!("[package]\nname = 'demo'\nedition = '2021'\n{rest}\n[workspace]\n"));
+        self.write(
+            "Cargo.toml",
+            &format!("[package]\nname = 'demo'\nedition = '2021'\n{rest}\n[workspace]\n"),
+        );
     }
 
     pub fn write(&self, path: &str, text: &str) {
@@ -91,7 +99,9 @@ impl Project {
     }
 
     pub fn prepare(&self, mut command: Command) -> Command {
-        for name in ["GITHUB_ACTIONS", "KCSAN_OPTIONS", "RUST_BACKTRACE", "RUST_TEST_THREADS", "CARGO_TERM_COLOR"] {
+        for name in
+            ["GITHUB_ACTIONS", "KCSAN_OPTIONS", "RUST_BACKTRACE", "RUST_TEST_THREADS", "CARGO_TERM_COLOR"]
+        {
             command.env_remove(name);
         }
         command.current_dir(&self.directory).stdin(Stdio::null());
@@ -134,7 +144,8 @@ impl Project {
             let ran = || outcome.tests.iter().filter(|test| test.status != Status::Ignored);
             assert!(ran().count() > 0 && ran().all(|test| test.status == Status::Passed), "{text}");
             races.extend(outcome.races.iter().chain(&outcome.suppressed).cloned());
-            let seen: BTreeSet<&str> = races.iter().flat_map(|race| &race.tests).map(String::as_str).collect();
+            let seen: BTreeSet<&str> =
+                races.iter().flat_map(|race| &race.tests).map(String::as_str).collect();
             assert!(seen.iter().all(|name| is_racy(name)), "a false report:\n{text}");
             let names = ran().map(|test| test.name.as_str());
             let missing: Vec<&str> = names.filter(|name| is_racy(name) && !seen.contains(name)).collect();

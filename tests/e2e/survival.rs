@@ -19,11 +19,13 @@ fn unusual_programs_pass_and_show_only_their_race() {
 fn a_plugin_is_checked_in_any_host() {
     let project = Project::fixture("survival");
     let instrumented = project.build("--workspace", "survival");
-    let plain = built_executable(project.prepare(cargo(&project.directory)).arg("build"), "survival").unwrap();
+    let plain =
+        built_executable(project.prepare(cargo(&project.directory)).arg("build"), "survival").unwrap();
     for host in [&instrumented, &plain] {
         let mut command = Command::new(host);
         command.arg(instrumented.with_file_name("libplugin.so")).env("PATH", TOOL.parent().unwrap());
-        let run = until(|| Some(Run::of(&mut command)).filter(|run| run.code != Some(0)).ok_or("a race".into()));
+        let run =
+            until(|| Some(Run::of(&mut command)).filter(|run| run.code != Some(0)).ok_or("a race".into()));
         run.exiting(66).saying("data-race in plugin::race_in_plugin").saying("plugin/src/lib.rs:7");
     }
 }
@@ -63,7 +65,9 @@ fn a_full_disk_is_named_and_spares_the_snapshot() {
     project.hunt_race("test --lib fills");
     let mut limited = project.prepare(Command::new("bash"));
     limited.args(["-c", "trap '' XFSZ; FILL=1 exec \"$0\" test --lib fills --bless --runs 1"]).arg(&*TOOL);
-    let run = until(|| Some(Run::of(&mut limited)).filter(|run| run.code != Some(0)).ok_or("a race to bless".into()));
+    let run = until(|| {
+        Some(Run::of(&mut limited)).filter(|run| run.code != Some(0)).ok_or("a race to bless".into())
+    });
     run.exiting(2).saying("strict.toml").saying("File too large");
     assert_eq!(project.read("kcsan-snapshots/strict.toml"), "format = 1\n");
 }

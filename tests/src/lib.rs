@@ -35,7 +35,9 @@ pub fn built_executable(build: &mut Command, name: &str) -> Result<PathBuf> {
     let output = build.arg("--message-format=json-render-diagnostics").output()?;
     ensure!(output.status.success(), "{build:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));
     let executable = |message| match message {
-        Ok(Message::CompilerArtifact(built)) if built.target.name == name && !built.profile.test => built.executable,
+        Ok(Message::CompilerArtifact(built)) if built.target.name == name && !built.profile.test => {
+            built.executable
+        }
         _ => None,
     };
     let found = Message::parse_stream(&output.stdout[..]).find_map(executable);

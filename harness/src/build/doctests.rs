@@ -87,7 +87,9 @@ fn without_output_options(arguments: &[OsString]) -> Vec<&OsString> {
     };
     let goes = |index: usize| {
         (arguments[index] == "--test-args" && is_quiet(arguments.get(index + 1)))
-            || ["--error-format=", "--json="].iter().any(|flag| arguments[index].to_string_lossy().starts_with(flag))
+            || ["--error-format=", "--json="]
+                .iter()
+                .any(|flag| arguments[index].to_string_lossy().starts_with(flag))
             || (index > 0 && arguments[index - 1] == "--test-args" && is_quiet(arguments.get(index)))
     };
     (0..arguments.len()).filter(|&index| !goes(index)).map(|index| &arguments[index]).collect()

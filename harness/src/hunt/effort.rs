@@ -65,7 +65,8 @@ impl Effort {
             spent.shares_memory && (spent.exploring_runs < schedules || leads.has_untried(false));
         let is_barely_tried = spent.runs < FEW_RUNS && spent.time < FEW_RUNS_TIME;
         (leads.has_untried(true) && spent.time < suspect_time)
-            || (may_explore && (spent.time < EXPLORING_TIME * scale * scale || spent.runs < scale || is_barely_tried))
+            || (may_explore
+                && (spent.time < EXPLORING_TIME * scale * scale || spent.runs < scale || is_barely_tried))
     }
 
     /// A later run may take its time from the first.

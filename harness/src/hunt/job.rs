@@ -61,10 +61,13 @@ impl<'a> Job<'a> {
         for side in [&raw.race.watcher, &raw.race.partner].into_iter().filter(|side| side.size != 0) {
             let (root, functions) = (thread_name(&side.root_name), namer.ancestry(&raw.modules, side));
             let is_on_stack = |test: &&&str| {
-                functions.iter().any(|function| function.split_once("::").is_some_and(|(_, path)| path == **test))
+                functions
+                    .iter()
+                    .any(|function| function.split_once("::").is_some_and(|(_, path)| path == **test))
             };
             let candidates = self.tests.iter().filter(|test| is_root_of(&root, test));
-            let found: Vec<_> = candidates.clone().find(is_on_stack).map_or_else(|| candidates.collect(), |test| vec![test]);
+            let found: Vec<_> =
+                candidates.clone().find(is_on_stack).map_or_else(|| candidates.collect(), |test| vec![test]);
             is_guess |= found.len() > 1;
             tests.extend(found.into_iter().map(ToString::to_string));
         }

@@ -134,7 +134,9 @@ impl Lead {
         };
         self.winner
             .into_iter()
-            .chain(early).chain(blind).chain(planned)
+            .chain(early)
+            .chain(blind)
+            .chain(planned)
             .filter(is_useful)
             .find(|tactic| !self.tried.contains(tactic))
     }

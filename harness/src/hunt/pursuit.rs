@@ -108,9 +108,11 @@ impl Hunt<'_> {
         leads.note_attempt(&aiming, &seen.starved);
         for (suspect, modules) in &seen.suspects {
             // Holds widen the gaps that they are sized by, which must not feed back.
-            let longest_gap = if aiming.targets.is_empty() { seen.ending.elapsed } else { spent.first_run / 2 };
+            let longest_gap =
+                if aiming.targets.is_empty() { seen.ending.elapsed } else { spent.first_run / 2 };
             // Two tests that seemed to race are next started at the same moment.
-            let longest_gap = if job.is_together() { longest_gap.min(LONGEST_GAP_TOGETHER) } else { longest_gap };
+            let longest_gap =
+                if job.is_together() { longest_gap.min(LONGEST_GAP_TOGETHER) } else { longest_gap };
             let gap_us = suspect.gap_us.min(longest_gap.as_micros().try_into().unwrap_or(u32::MAX));
             leads.note(&wire::Suspect { gap_us, ..*suspect }, modules, stress);
         }

@@ -196,13 +196,15 @@ impl Module {
                 if symbol.kind() == SymbolKind::File {
                     files.push((last_component(name), None));
                 } else if let Some(file) = files.last_mut() {
-                    let constructors = [("tsan.module_ctor", Compiler::Llvm), ("_sub_I_00099_", Compiler::Gcc)];
+                    let constructors =
+                        [("tsan.module_ctor", Compiler::Llvm), ("_sub_I_00099_", Compiler::Gcc)];
                     let found = constructors.into_iter().find(|(prefix, _)| name.starts_with(prefix));
                     file.1 = file.1.or(found.map(|(_, compiler)| compiler));
                 }
             }
             // Two C files may share a name.
-            let plain: HashSet<&str> = files.iter().filter(|file| file.1.is_none()).map(|file| file.0).collect();
+            let plain: HashSet<&str> =
+                files.iter().filter(|file| file.1.is_none()).map(|file| file.0).collect();
             files
                 .into_iter()
                 .filter(|(name, _)| !name.is_empty() && !plain.contains(name))

@@ -124,7 +124,8 @@ unsafe extern "C" fn __kcsan_control(command: *const u8, length: usize) -> c_int
 unsafe extern "C" fn __kcsan_counter(name: *const u8, length: usize, value: *mut u64) -> c_int {
     // SAFETY: the caller passes that many bytes, and a place for the value.
     unsafe {
-        let found = Session::get().and_then(|session| session.control.value(core::slice::from_raw_parts(name, length)));
+        let found = Session::get()
+            .and_then(|session| session.control.value(core::slice::from_raw_parts(name, length)));
         found.inspect(|&found| value.write(found)).is_none().into()
     }
 }

@@ -118,7 +118,9 @@ struct Call<T, F> {
 impl<T: Word, F: Fn() -> T> Call<T, F> {
     fn given(&self, found: impl FnOnce() -> T) -> Atomic {
         match self.condition {
-            Some((expected, order)) if found() != expected => Atomic { operation: Operation::FAILED_COMPARE_EXCHANGE, order },
+            Some((expected, order)) if found() != expected => {
+                Atomic { operation: Operation::FAILED_COMPARE_EXCHANGE, order }
+            }
             _ => self.atomic,
         }
     }
@@ -141,11 +143,20 @@ impl<T: Word, F: Fn() -> T> Pending for Call<T, F> {
 }
 
 #[inline(always)]
-fn call<T: Word>(place: *mut T, operation: Operation, order: Order, condition: Option<(T, Order)>, run: impl Fn() -> T) -> T {
+fn call<T: Word>(
+    place: *mut T,
+    operation: Operation,
+    order: Order,
+    condition: Option<(T, Order)>,
+    run: impl Fn() -> T,
+) -> T {
     if thread::local().casual.get() && !watch::scalar_may_be_watched(place as usize) {
         return run();
     }
-    checked(Call { place, atomic: Atomic { operation, order }, condition, run, found: None }, platform::caller())
+    checked(
+        Call { place, atomic: Atomic { operation, order }, condition, run, found: None },
+        platform::caller(),
+    )
 }
 
 #[inline(always)]

@@ -82,8 +82,10 @@ unsafe extern "C" fn __wrap_calloc(count: usize, size: usize) -> *mut c_void {
 #[inline(always)]
 fn check_c_block(block: *mut c_void) {
     if thread::local().freeing.replace(0) != block as usize && !block.is_null() {
-        // SAFETY: the program says that the block is from this allocator.
-        check(block as usize, || if SIZES_ARE_KNOWN.load(Relaxed) { unsafe { platform::malloc_usable_size(block) } } else { 1 });
+        check(block as usize, || {
+            // SAFETY: the program says that the block is from this allocator.
+            if SIZES_ARE_KNOWN.load(Relaxed) { unsafe { platform::malloc_usable_size(block) } } else { 1 }
+        });
     }
 }
 

@@ -105,7 +105,10 @@ copy_hooks!(__tsan_memcpy memcpy __tsan_memmove memmove);
 unsafe fn checked_copy(to: *mut c_void, from: *const c_void, size: usize, caller: Caller) -> *mut c_void {
     let local = thread::local();
     // Another byte of the same call instruction, so that the two halves are two sites.
-    let mut halves = [(from as usize, Kind::READ, caller), (to as usize, Kind::WRITE, Caller { pc: caller.pc - 1, ..caller })];
+    let mut halves = [
+        (from as usize, Kind::READ, caller),
+        (to as usize, Kind::WRITE, Caller { pc: caller.pc - 1, ..caller }),
+    ];
     // A sample falls to the half that comes first.
     if local.random_below(2) == 0 {
         halves.reverse();

@@ -31,11 +31,14 @@ unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context:
     let busy = outer.busy && outer.stalled_at == 0;
     let interrupt_frame = platform::stack_pointer();
     local.change_context(|context| {
-        *context = Context { busy, interrupt_frame, interrupted_stall: outer.stalled_at, ..Context::default() };
+        *context =
+            Context { busy, interrupt_frame, interrupted_stall: outer.stalled_at, ..Context::default() };
     });
     // The handler's hooks must see the new context, and the interrupted code the old one.
     compiler_fence(SeqCst);
-    if let Some(handler) = HANDLERS.get(signal as usize).map(|handler| handler.load(Acquire)).filter(|&address| address != 0) {
+    if let Some(handler) =
+        HANDLERS.get(signal as usize).map(|handler| handler.load(Acquire)).filter(|&address| address != 0)
+    {
         // SAFETY: the program's handler. One that takes only the number ignores the other registers.
         unsafe { core::mem::transmute::<usize, Handler>(handler)(signal, info, context) };
     }
@@ -73,7 +76,11 @@ fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn __wrap_sigaction(signal: c_int, new: *const SignalAction, old: *mut SignalAction) -> c_int {
+unsafe extern "C" fn __wrap_sigaction(
+    signal: c_int,
+    new: *const SignalAction,
+    old: *mut SignalAction,
+) -> c_int {
     let (mut result, mut previous) = (0, SignalAction::DEFAULT);
     // SAFETY: the program's own call and pointers.
     unsafe {

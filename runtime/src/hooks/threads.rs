@@ -12,7 +12,12 @@ use crate::{scout, stack, stress, weak};
 type Routine = unsafe extern "C" fn(usize) -> usize;
 
 unsafe extern "C" {
-    fn __real_pthread_create(handle: *mut usize, attributes: *const ThreadAttributes, routine: Routine, argument: usize) -> c_int;
+    fn __real_pthread_create(
+        handle: *mut usize,
+        attributes: *const ThreadAttributes,
+        routine: Routine,
+        argument: usize,
+    ) -> c_int;
     fn __real_pthread_join(handle: usize, result: *mut c_void) -> c_int;
     fn __real_syscall(number: usize, ...) -> isize;
 }
@@ -31,7 +36,12 @@ unsafe extern "C" fn __wrap_pthread_create(
         // SAFETY: the program's attributes, and a peer that no other thread has yet.
         unsafe {
             let stack_bytes = platform::stack_bytes(attributes);
-            peer.launch.set(Launch { routine: routine as usize, argument, stack_bytes, capture: local.capture.get() });
+            peer.launch.set(Launch {
+                routine: routine as usize,
+                argument,
+                stack_bytes,
+                capture: local.capture.get(),
+            });
             stack::capture(local, caller, &mut *peer.spawned_at.get());
         }
         Some(peer)
@@ -44,7 +54,8 @@ unsafe extern "C" fn __wrap_pthread_create(
     // Relaxed: a hint for holds.
     thread::STARTING.fetch_add(1, Relaxed);
     // SAFETY: the program's own call, with a routine that goes on to the program's.
-    let error = unsafe { __real_pthread_create(handle, attributes, begin, core::ptr::from_ref(peer) as usize) };
+    let error =
+        unsafe { __real_pthread_create(handle, attributes, begin, core::ptr::from_ref(peer) as usize) };
     if error == 0 {
         thread::enter(|session, local| stress::at_thread_start(session, local, child));
     } else {
@@ -83,7 +94,13 @@ unsafe extern "C" fn __wrap_pthread_join(handle: usize, result: *mut c_void) -> 
 
 /// Stands in front of the prebuilt function by which a scoped thread tells its scope that it is done.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn __kcsan_leave_scope(scope: usize, panicked: usize, _: usize, _: usize, real: unsafe extern "C" fn(usize, usize)) {
+unsafe extern "C" fn __kcsan_leave_scope(
+    scope: usize,
+    panicked: usize,
+    _: usize,
+    _: usize,
+    real: unsafe extern "C" fn(usize, usize),
+) {
     // The count is one of the scope's first words.
     synchronise(|local| (0..3).for_each(|word| scout::leave_scope(local, scope + word * size_of::<usize>())));
     // SAFETY: the program's own call.
@@ -126,7 +143,15 @@ lock_wrappers! {
 
 /// The prebuilt std waits and wakes through here, which is all that shows of its slow paths.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn __wrap_syscall(number: usize, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> isize {
+unsafe extern "C" fn __wrap_syscall(
+    number: usize,
+    a: usize,
+    b: usize,
+    c: usize,
+    d: usize,
+    e: usize,
+    f: usize,
+) -> isize {
     match number {
         platform::SYS_FUTEX => synchronise(|local| scout::release(local, a)),
         platform::SYS_MEMBARRIER => weak::note_membarrier(),

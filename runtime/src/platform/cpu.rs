@@ -111,7 +111,9 @@ pub fn single_step(on: bool) {
 /// `pc` is the next instruction of this thread.
 pub unsafe fn defeats_single_step(pc: *const u8) -> bool {
     // SAFETY: an instruction that starts with 0x0f has a second byte.
-    unsafe { matches!(*pc, 0x9c | 0x9d | 0xcc | 0xcd | 0xcf) || (*pc == 0x0f && matches!(*pc.add(1), 0x05 | 0x34)) }
+    unsafe {
+        matches!(*pc, 0x9c | 0x9d | 0xcc | 0xcd | 0xcf) || (*pc == 0x0f && matches!(*pc.add(1), 0x05 | 0x34))
+    }
 }
 
 /// Returns the value that was found.
@@ -174,14 +176,17 @@ impl CallSite {
             return None;
         }
         // SAFETY: all five bytes are in the mapped text.
-        let (opcode, distance) = unsafe { (*(site as *const u8), ((site + 1) as *const i32).read_unaligned()) };
-        (opcode == Self::CALL && is_runtime_code(pc.wrapping_add_signed(distance as isize))).then_some(Self(site))
+        let (opcode, distance) =
+            unsafe { (*(site as *const u8), ((site + 1) as *const i32).read_unaligned()) };
+        (opcode == Self::CALL && is_runtime_code(pc.wrapping_add_signed(distance as isize)))
+            .then_some(Self(site))
     }
 
     /// # Safety
     /// The text is writable, and the hook returns nothing and does nothing that the program needs.
     pub unsafe fn switch(self, calls: bool) {
         // SAFETY: by the contract. Relaxed: a core may run the old form for a while at no harm.
-        unsafe { AtomicU8::from_ptr(self.0 as *mut u8) }.store(if calls { Self::CALL } else { Self::TEST }, Relaxed);
+        unsafe { AtomicU8::from_ptr(self.0 as *mut u8) }
+            .store(if calls { Self::CALL } else { Self::TEST }, Relaxed);
     }
 }

@@ -16,7 +16,8 @@ unsafe extern "C" {
     safe fn __errno_location() -> *mut c_int;
     fn fflush(stream: *mut c_void) -> c_int;
     fn __cxa_atexit(handler: extern "C" fn(), argument: *mut c_void, module: *mut c_void) -> c_int;
-    fn __register_atfork(prepare: usize, parent: usize, child: extern "C" fn(), module: *mut c_void) -> c_int;
+    fn __register_atfork(prepare: usize, parent: usize, child: extern "C" fn(), module: *mut c_void)
+    -> c_int;
     fn posix_spawnp(
         child: *mut c_int,
         program: *const c_char,
@@ -48,7 +49,10 @@ pub unsafe fn stack_bytes(attributes: *const ThreadAttributes) -> usize {
     // SAFETY: by the contract. Fresh attributes own nothing that would need destroying.
     unsafe {
         pthread_attr_init(&raw mut defaults);
-        pthread_attr_getstacksize(if attributes.is_null() { &raw const defaults } else { attributes }, &raw mut bytes);
+        pthread_attr_getstacksize(
+            if attributes.is_null() { &raw const defaults } else { attributes },
+            &raw mut bytes,
+        );
     }
     bytes
 }

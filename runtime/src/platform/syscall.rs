@@ -102,7 +102,9 @@ pub fn make_code_writable(text: &Range<usize>) -> bool {
 /// Writes the path of the running executable to the start of `buffer`, and returns its length.
 pub fn executable_path(buffer: &mut [u8]) -> usize {
     // SAFETY: readlink writes within the buffer.
-    let length = unsafe { syscall(89, [c"/proc/self/exe".as_ptr() as usize, buffer.as_mut_ptr() as usize, buffer.len()]) };
+    let length = unsafe {
+        syscall(89, [c"/proc/self/exe".as_ptr() as usize, buffer.as_mut_ptr() as usize, buffer.len()])
+    };
     success(length).unwrap_or(0)
 }
 
@@ -130,7 +132,8 @@ pub struct File(pub usize);
 impl File {
     pub fn open(path: &CStr, writable: bool) -> Option<Self> {
         // SAFETY: open reads the string.
-        success(unsafe { syscall(2, [path.as_ptr() as usize, CLOSE_ON_EXEC | if writable { 2 } else { 0 }]) }).map(Self)
+        success(unsafe { syscall(2, [path.as_ptr() as usize, CLOSE_ON_EXEC | if writable { 2 } else { 0 }]) })
+            .map(Self)
     }
 
     /// A file in memory with no name on any disk.

@@ -33,7 +33,10 @@ impl Clock {
 
     /// Changes whenever the clock does.
     pub fn total(&self) -> u32 {
-        self.0.iter().take(LANES_HANDED_OUT.load(Relaxed)).fold(0, |sum, epoch| sum.wrapping_add(epoch.load(Relaxed)))
+        self.0
+            .iter()
+            .take(LANES_HANDED_OUT.load(Relaxed))
+            .fold(0, |sum, epoch| sum.wrapping_add(epoch.load(Relaxed)))
     }
 
     #[inline]
@@ -166,7 +169,10 @@ impl ThreadClocks {
 
     pub fn hear(&self, heard: Heard) {
         // A waiting loop must not push out everything else.
-        let repeat = self.heard().next().is_some_and(|last| (last.address, last.read_site) == (heard.address, heard.read_site));
+        let repeat = self
+            .heard()
+            .next()
+            .is_some_and(|last| (last.address, last.read_site) == (heard.address, heard.read_site));
         let count = self.heard_count.get() + usize::from(!repeat);
         self.heard[(count - 1) % HEARD].set(heard);
         self.heard_count.set(count);

@@ -100,7 +100,9 @@ impl Line {
     /// A loop over a large heap mostly spares what rare code has touched, since races hide there.
     #[inline(always)]
     fn resists(&self, intruder: &Trace) -> bool {
-        intruder.occurrence > 256 && !intruder.occurrence.is_multiple_of(13) && (1..=4).contains(&self.get(0).occurrence)
+        intruder.occurrence > 256
+            && !intruder.occurrence.is_multiple_of(13)
+            && (1..=4).contains(&self.get(0).occurrence)
     }
 
     #[inline(always)]
@@ -190,7 +192,8 @@ fn update(access: &Access, visit: Visit, line: &Line, word: usize, mut new: Trac
         }
         // Keep other threads' accesses, then writes, then the young.
         let age = u64::from(new.at.wrapping_sub(old.at));
-        let uselessness = u64::from(same_context && new.supersedes(&old)) << 33 | u64::from(!old.has(WRITES)) << 32 | age;
+        let uselessness =
+            u64::from(same_context && new.supersedes(&old)) << 33 | u64::from(!old.has(WRITES)) << 32 | age;
         weakest = weakest.max((uselessness, way));
     }
     line.set(free_way.unwrap_or(weakest.1), &new);

@@ -44,7 +44,8 @@ fn insert(access: &Access, key: u32) -> usize {
     let index = places(key).find(|&index| TABLE[index].key.load(Relaxed) == 0);
     let index = index.or_else(|| unwanted().nth(key as usize / 2 % PROBES)).unwrap_or((key >> 16) as usize);
     let site = &TABLE[index];
-    site.target.store(witness::first_target(access.session, key).map_or(0, |first| first as u16 + 1), Relaxed);
+    site.target
+        .store(witness::first_target(access.session, key).map_or(0, |first| first as u16 + 1), Relaxed);
     site.counter.store(COUNTERS_HANDED_OUT.fetch_add(1, Relaxed), Relaxed);
     site.pc.store(access.caller.pc, Relaxed);
     site.key.store(key, Relaxed);

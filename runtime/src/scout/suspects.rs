@@ -49,11 +49,17 @@ pub fn introduce(peer: &Peer) {
 fn side(trace: &Trace) -> SuspectSide {
     let [low, high] = [0, 1].map(|half| u128::from(lineage(trace.thread).root_name[half].load(Relaxed)));
     let root_name = (high << 64 | low).to_le_bytes();
-    SuspectSide { pc: sites::pc(trace.site) as u64, site: trace.site, occurrence: trace.occurrence, root_name }
+    SuspectSide {
+        pc: sites::pc(trace.site) as u64,
+        site: trace.site,
+        occurrence: trace.occurrence,
+        root_name,
+    }
 }
 
 fn is_worth_logging(first: u32, second: u32, ordered: bool) -> bool {
-    let hash = (u64::from(first) << 32 | u64::from(second ^ u32::from(ordered))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let hash =
+        (u64::from(first) << 32 | u64::from(second ^ u32::from(ordered))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let (entry, pair) = (&PAIRS[(hash >> 48) as usize], (hash >> 16) as u32 & !0xff);
     let sightings = Some(entry.load(Relaxed) ^ pair).filter(|&count| count <= 0xff).unwrap_or(0);
     if sightings > LOGGED_SIGHTINGS[2] {
@@ -61,7 +67,9 @@ fn is_worth_logging(first: u32, second: u32, ordered: bool) -> bool {
     }
     entry.store(pair | (sightings + 1), Relaxed);
     let logged = &LOGGED[usize::from(ordered)];
-    LOGGED_SIGHTINGS.contains(&sightings) && logged.load(Relaxed) < MOST_LOGGED && logged.fetch_add(1, Relaxed) < MOST_LOGGED
+    LOGGED_SIGHTINGS.contains(&sightings)
+        && logged.load(Relaxed) < MOST_LOGGED
+        && logged.fetch_add(1, Relaxed) < MOST_LOGGED
 }
 
 fn microseconds(ticks: u32) -> u32 {
@@ -88,9 +96,12 @@ pub fn note(access: &Access, visit: Visit, old: &Trace, new: &Trace, address: us
         ..Suspect::zeroed()
     };
     let heard = visit.peer.clocks.heard();
-    let links = heard.filter(|link| link.writer == old.thread && link.written_at.wrapping_sub(old.at) as i32 >= 0);
+    let links =
+        heard.filter(|link| link.writer == old.thread && link.written_at.wrapping_sub(old.at) as i32 >= 0);
     // Of several reads of one word, the first is where the thread waits for the writer.
-    if let Some(link) = links.reduce(|later, earlier| if earlier.address == later.address { earlier } else { later }) {
+    if let Some(link) =
+        links.reduce(|later, earlier| if earlier.address == later.address { earlier } else { later })
+    {
         suspect.relaxed_write = if link.released_epoch > old.full_epoch() { 0 } else { link.write_site };
         suspect.relaxed_read = if link.acquired { 0 } else { link.read_site };
         suspect.via_distance = (link.address.wrapping_sub(address) % PAGE_BYTES) as u32;

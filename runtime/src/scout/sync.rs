@@ -132,13 +132,23 @@ pub fn after_atomic(access: &Access, visit: Visit, atomic: Atomic) {
 #[inline]
 fn read(access: &Access, visit: Visit, entry: &Entry, atomic: Atomic) {
     let clocks = &visit.peer.clocks;
-    if atomic.order.acquires() { entry.acquire(clocks) } else { clocks.unacquired.join(&entry.clock) }
+    if atomic.order.acquires() {
+        entry.acquire(clocks)
+    } else {
+        clocks.unacquired.join(&entry.clock)
+    }
     if !access.session.has(flag::WEAK_MEMORY) {
         return;
     }
-    let is_foreign = |write: &&Write| write.site.load(Relaxed) != 0 && write.writer.load(Relaxed) != visit.peer.ordinal.get() as u16;
+    let is_foreign = |write: &&Write| {
+        write.site.load(Relaxed) != 0 && write.writer.load(Relaxed) != visit.peer.ordinal.get() as u16
+    };
     let now = platform::ticks();
-    let latest = entry.writes.iter().filter(is_foreign).min_by_key(|write| now.wrapping_sub(write.at.load(Relaxed)) as i32);
+    let latest = entry
+        .writes
+        .iter()
+        .filter(is_foreign)
+        .min_by_key(|write| now.wrapping_sub(write.at.load(Relaxed)) as i32);
     if let Some(write) = latest {
         clocks.hear(Heard {
             address: access.span.address,

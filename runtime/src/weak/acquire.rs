@@ -98,7 +98,9 @@ pub fn offer(access: &Access, hold: Hold) {
 }
 
 fn take_offer(access: &Access, site: u32, forecast: Atomic) {
-    let suits = |window: &&Window| window.state.load(Relaxed) == OFFERED && window.offer.suits(access, site, forecast);
+    let suits = |window: &&Window| {
+        window.state.load(Relaxed) == OFFERED && window.offer.suits(access, site, forecast)
+    };
     let Some(window) = WINDOWS.iter().find(suits) else { return };
     window.offer.word.store(access.span.address, Relaxed);
     // AcqRel: takes the window over, and tells the writer that it is open.
@@ -122,7 +124,9 @@ pub fn perform(access: &Access, site: u32, forecast: Atomic, pending: &mut dyn P
     let done = pending.perform();
     match local.window.get() {
         Some(_) if done.reads() && done.order.acquires() => close(local),
-        Some(window) if done.reads() && window.offer.word.load(Relaxed) == access.span.address => window.blame(access, done),
+        Some(window) if done.reads() && window.offer.word.load(Relaxed) == access.span.address => {
+            window.blame(access, done)
+        }
         None if done.writes() => hand_over(access),
         _ => {}
     }

@@ -19,7 +19,10 @@ use core::sync::atomic::Ordering::Relaxed;
 
 pub use acquire::offer;
 pub use release::{follow_to_release, give_head_start};
-pub use window::{Window, abandon, after_fork, close, give_up_stepping, is_any_held, is_step_handler, pause_stepping, resume_stepping};
+pub use window::{
+    Window, abandon, after_fork, close, give_up_stepping, is_any_held, is_step_handler, pause_stepping,
+    resume_stepping,
+};
 
 use crate::access::{Access, Atomic, Pending};
 use crate::scout::Visit;
@@ -49,7 +52,8 @@ pub fn can_pursue(access: &Access, target: &Target, atomic: Option<Atomic>) -> b
     }
     // A write after a release fence is meant as the release itself, as in `fence(Release)` and then
     // a relaxed decrement. C11 does not quite say so, but every processor does.
-    !access.is(Kind::FREE) && atomic.is_none_or(|atomic| !atomic.order.releases() && !access.local.fenced.get())
+    !access.is(Kind::FREE)
+        && atomic.is_none_or(|atomic| !atomic.order.releases() && !access.local.fenced.get())
 }
 
 /// Tells the thread's open window of an access.
@@ -71,13 +75,17 @@ pub fn perform(access: &Access, visit: Option<Visit>, forecast: Atomic, pending:
     }
     let site = visit.map_or(0, |visit| visit.key);
     match access.local.window.get() {
-        Some(window) if window.mode() == mode::MISSING_RELEASE => release::perform(access, window, site, forecast, pending),
+        Some(window) if window.mode() == mode::MISSING_RELEASE => {
+            release::perform(access, window, site, forecast, pending)
+        }
         _ => acquire::perform(access, site, forecast, pending),
     }
 }
 
 pub fn fence(local: &Local, order: Order) {
-    let ends = |window: &Window| if window.mode() == mode::MISSING_RELEASE { order.releases() } else { order.acquires() };
+    let ends = |window: &Window| {
+        if window.mode() == mode::MISSING_RELEASE { order.releases() } else { order.acquires() }
+    };
     if local.window.get().is_some_and(ends) {
         close(local);
     }

@@ -52,7 +52,13 @@ pub fn follow_to_release(access: &Access, hold: Option<Hold>) {
     }
 }
 
-pub fn perform(access: &Access, window: &Window, site: u32, forecast: Atomic, pending: &mut dyn Pending) -> Atomic {
+pub fn perform(
+    access: &Access,
+    window: &Window,
+    site: u32,
+    forecast: Atomic,
+    pending: &mut dyn Pending,
+) -> Atomic {
     let via = window.hold.get().map_or(0, |hold| hold.target.via);
     let awaited = forecast.writes() && !forecast.order.releases() && (via == 0 || via == site);
     let Some(mut watchpoint) = awaited.then(|| Watchpoint::claim(access.session)).flatten() else {
@@ -82,7 +88,8 @@ pub fn perform(access: &Access, window: &Window, site: u32, forecast: Atomic, pe
         hold.inspect(|hold| hold.met(partner.site));
     }
     // Without a named write, a later one may be the one that hands the data over.
-    if raced || hold.is_none() || (done.writes() && (via != 0 || hold.is_some_and(|hold| !hold.can_go_on()))) {
+    if raced || hold.is_none() || (done.writes() && (via != 0 || hold.is_some_and(|hold| !hold.can_go_on())))
+    {
         close(access.local);
     }
     done

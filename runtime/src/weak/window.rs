@@ -51,7 +51,9 @@ static TRAP_TAKEN_BY_PROGRAM: AtomicBool = AtomicBool::new(false);
 impl Window {
     pub(super) fn claim(access: &Access, hold: Option<Hold>, mode: u32) -> Option<&'static Self> {
         // SeqCst: acquires from the last owner, and pairs with `give_up_stepping`.
-        let window = WINDOWS.iter().find(|window| window.state.compare_exchange(FREE, CLAIMED, SeqCst, Relaxed).is_ok())?;
+        let window = WINDOWS
+            .iter()
+            .find(|window| window.state.compare_exchange(FREE, CLAIMED, SeqCst, Relaxed).is_ok())?;
         window.span.set(access.certain_span());
         window.hold.set(hold);
         HELD.fetch_add(hold.is_some().into(), Relaxed);
@@ -105,7 +107,11 @@ impl Window {
         // With no room the access stays unaccounted for, which silences the window.
         if let Some(entry) = self.announcements.get(self.announcement_count.get()) {
             let size = if access.is(Kind::MARKED | Kind::ASSERT | Kind::FREE) { 0 } else { access.span.size };
-            entry.set(Announcement { pc: access.caller.pc as u64, address: access.span.address as u64, size: size as u64 });
+            entry.set(Announcement {
+                pc: access.caller.pc as u64,
+                address: access.span.address as u64,
+                size: size as u64,
+            });
             self.announcement_count.set(self.announcement_count.get() + 1);
         }
     }
@@ -124,7 +130,11 @@ impl Window {
         self.with_race(|race| {
             (race.steps, race.announced) = (steps as u32, announced as u32);
             race.watcher.kind = race.watcher.kind | Kind::REORDERED;
-            report::publish(session, race, [bytes_of(&self.steps[..steps]), bytes_of(&self.announcements[..announced])]);
+            report::publish(
+                session,
+                race,
+                [bytes_of(&self.steps[..steps]), bytes_of(&self.announcements[..announced])],
+            );
         });
     }
 }
@@ -142,7 +152,8 @@ fn owns_trap() -> bool {
         !TRAP_TAKEN_BY_PROGRAM.load(SeqCst)
             && platform::__real_sigaction(SIGTRAP, null(), &raw mut current) == 0
             && (current.handler == ours.handler
-                || (current.handler == 0 && platform::__real_sigaction(SIGTRAP, &raw const ours, null_mut()) == 0))
+                || (current.handler == 0
+                    && platform::__real_sigaction(SIGTRAP, &raw const ours, null_mut()) == 0))
     }
 }
 
@@ -151,7 +162,9 @@ pub fn give_up_stepping() {
     // SeqCst: either a new window sees the flag, or this sees its claim.
     if !TRAP_TAKEN_BY_PROGRAM.swap(true, SeqCst) {
         let start = platform::now();
-        while WINDOWS.iter().any(|window| window.state.load(SeqCst) != FREE) && platform::now() - start < 5_000_000_000 {
+        while WINDOWS.iter().any(|window| window.state.load(SeqCst) != FREE)
+            && platform::now() - start < 5_000_000_000
+        {
             platform::sleep(100_000);
         }
     }
@@ -172,8 +185,11 @@ unsafe extern "C" fn on_trap(_: c_int, info: *const SignalInfo, context: *mut Si
     }
     let limit = if window.hold.get().is_some() { MOST_STEPS } else { MOST_SAMPLED_STEPS };
     let count = window.step_count.get();
-    // SAFETY: `pc` is about to run. One that cannot be read is left to fault in the program.
-    if count >= limit || pc < platform::PAGE_BYTES || unsafe { platform::defeats_single_step(pc as *const u8) } {
+    if count >= limit
+        || pc < platform::PAGE_BYTES
+        // SAFETY: `pc` is about to run. One that cannot be read is left to fault in the program.
+        || unsafe { platform::defeats_single_step(pc as *const u8) }
+    {
         return abandon(thread::local(), context);
     }
     window.steps[count].set(Step { pc: pc as u64, registers: context.general_registers() });

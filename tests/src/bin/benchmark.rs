@@ -44,7 +44,8 @@ impl Bench {
     fn binaries(&self) -> Result<[PathBuf; 3]> {
         let mut tsan = cargo_with_tsan(&self.sources);
         tsan.env("CARGO_TARGET_DIR", self.target.join("tsan")).env("CARGO_BUILD_TARGET", TARGET);
-        let build = |mut command: Command| built_executable(command.args(["build", "--release"]), "workloads");
+        let build =
+            |mut command: Command| built_executable(command.args(["build", "--release"]), "workloads");
         Ok([build(self.cargo())?, build(self.kcsan())?, build(tsan)?])
     }
 
@@ -63,7 +64,11 @@ impl Bench {
             for (cost, ratios) in [ours, tsan].iter().zip(&mut ratios) {
                 ensure!(cost.checksum == native.checksum, "{workload} computed something else");
                 ratios.push(cost.seconds / native.seconds);
-                print!(" {:.1}x, {:+} MiB |", cost.seconds / native.seconds, cost.mebibytes - native.mebibytes);
+                print!(
+                    " {:.1}x, {:+} MiB |",
+                    cost.seconds / native.seconds,
+                    cost.mebibytes - native.mebibytes
+                );
             }
             println!();
         }
@@ -77,7 +82,8 @@ impl Bench {
         let mut ratios = Vec::new();
         for workload in WORKLOADS {
             let baseline = measure(Command::new(&native).arg(workload))?.mebibytes;
-            let ours = measure(self.kcsan().args(["run", "--release", "--fresh", "--quiet", "--", workload]))?;
+            let ours =
+                measure(self.kcsan().args(["run", "--release", "--fresh", "--quiet", "--", workload]))?;
             let theirs = measure(Command::new(&tsan).arg(workload))?;
             ratios.push(ours.seconds / theirs.seconds);
             let cell = |cost: &Cost| format!("{:.1} s, {:+} MiB", cost.seconds, cost.mebibytes - baseline);
@@ -90,7 +96,8 @@ impl Bench {
     fn builds(&self) -> Result<()> {
         let cold = self.target.join("cold");
         let seconds = |mut command: Command, arguments: &[&str]| {
-            let (output, seconds) = timed(command.env("CARGO_TARGET_DIR", &cold).arg("test").args(arguments))?;
+            let (output, seconds) =
+                timed(command.env("CARGO_TARGET_DIR", &cold).arg("test").args(arguments))?;
             ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
             Ok(seconds)
         };
@@ -99,14 +106,25 @@ impl Bench {
             if cold.exists() {
                 fs_err::remove_dir_all(&cold)?;
             }
-            let runs: [(Command, &[&str]); 4] =
-                [(self.cargo(), &["--no-run"]), (self.kcsan(), &["--no-run"]), (self.cargo(), &[]), (self.kcsan(), &[])];
+            let runs: [(Command, &[&str]); 4] = [
+                (self.cargo(), &["--no-run"]),
+                (self.kcsan(), &["--no-run"]),
+                (self.cargo(), &[]),
+                (self.kcsan(), &[]),
+            ];
             for (best, (command, arguments)) in best.iter_mut().zip(runs) {
                 *best = best.min(seconds(command, arguments)?);
             }
         }
-        println!("Cold debug build: {:.1} s, {:.2}x that of `cargo test --no-run`.", best[1], best[1] / best[0]);
-        println!("With nothing changed and no test to run: {:.2} s more than `cargo test`.", best[3] - best[2]);
+        println!(
+            "Cold debug build: {:.1} s, {:.2}x that of `cargo test --no-run`.",
+            best[1],
+            best[1] / best[0]
+        );
+        println!(
+            "With nothing changed and no test to run: {:.2} s more than `cargo test`.",
+            best[3] - best[2]
+        );
         Ok(())
     }
 }
@@ -117,7 +135,10 @@ fn mean(ratios: &[f64]) -> f64 {
 
 /// The memory is the peak of the largest process.
 fn measure(command: &mut Command) -> Result<Cost> {
-    command.env("TSAN_OPTIONS", "report_bugs=0:atexit_sleep_ms=0").stdout(Stdio::piped()).stderr(Stdio::null());
+    command
+        .env("TSAN_OPTIONS", "report_bugs=0:atexit_sleep_ms=0")
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null());
     let start = Instant::now();
     let mut child = command.spawn()?;
     let mut checksum = String::new();
@@ -134,7 +155,11 @@ fn measure(command: &mut Command) -> Result<Cost> {
 }
 
 fn main() -> Result<()> {
-    let bench = Bench { tool: release_tool()?, sources: project_path("tests/workloads"), target: project_path("target/benchmark") };
+    let bench = Bench {
+        tool: release_tool()?,
+        sources: project_path("tests/workloads"),
+        target: project_path("target/benchmark"),
+    };
     let mut parts: Vec<String> = std::env::args().skip(1).collect();
     if parts.is_empty() {
         parts = ["run", "hunt", "build"].map(String::from).into();

@@ -22,7 +22,7 @@ const SUITES: [Suite; 8] = [
     Suite { name: "arc-swap", version: "1.9.5", arguments: &["--tests"] },
     Suite { name: "crossbeam-deque", version: "0.8.8", arguments: &["--tests"] },
     Suite { name: "parking_lot", version: "0.13.0", arguments: &["--tests"] },
-    Suite { name: "rusqlite", version: "0.44.0", arguments: &["--tests", "--features=bundled"] },
+    Suite { name: "rusqlite", version: "0.43.0", arguments: &["--tests", "--features=bundled"] },
     Suite { name: "rayon", version: "1.12.0", arguments: &["--tests"] },
     Suite {
         name: "tokio",
@@ -47,13 +47,20 @@ impl Suite {
         let packages = MetadataCommand::new().manifest_path(manifest).exec()?.packages;
         let package = packages.iter().find(|package| package.name == *name).context("cargo left it out")?;
         copy_sources(package.manifest_path.parent().context("it has a directory")?.as_ref(), &directory)?;
+        // As for a user of the crate, dependencies resolve to what the registry has now.
+        _ = std::fs::remove_file(directory.join("Cargo.lock"));
         Ok(directory)
     }
 
     /// Builds first, so that only the tests are timed.
     fn run(&self, test: impl Fn() -> Command, log: &Path) -> Result<(String, f64)> {
         let (built, _) = timed(test().args(self.arguments).arg("--no-run"))?;
-        ensure!(built.status.success(), "{} does not build:\n{}", self.name, String::from_utf8_lossy(&built.stderr));
+        ensure!(
+            built.status.success(),
+            "{} does not build:\n{}",
+            self.name,
+            String::from_utf8_lossy(&built.stderr)
+        );
         let (output, seconds) = timed(test().args(self.arguments))?;
         let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
         fs_err::write(log, &text)?;
@@ -72,13 +79,16 @@ impl Suite {
             command.args(["--no-fail-fast", "--target", TARGET]);
             command
         };
-        let (plain, seconds) = self.run(|| to_the_end(test(cargo(&directory), "target")), &file("plain.log"))?;
+        let (plain, seconds) =
+            self.run(|| to_the_end(test(cargo(&directory), "target")), &file("plain.log"))?;
         let passed = passed_count(&plain);
-        let mut cells = vec![format!("{} {}", self.name, self.version), format!("{passed} passed, {seconds:.0} s")];
+        let mut cells =
+            vec![format!("{} {}", self.name, self.version), format!("{passed} passed, {seconds:.0} s")];
 
         let tsan = || to_the_end(test(cargo_with_tsan(&directory), "target-tsan"));
         let (text, seconds) = self.run(tsan, &file("tsan.log"))?;
-        let reports: BTreeSet<&str> = text.lines().filter(|line| line.starts_with("SUMMARY: Thread")).collect();
+        let reports: BTreeSet<&str> =
+            text.lines().filter(|line| line.starts_with("SUMMARY: Thread")).collect();
         cells.push(format!("{} passed, {} reports, {seconds:.0} s", passed_count(&text), reports.len()));
 
         let mut agrees = true;
@@ -113,7 +123,9 @@ fn main() -> Result<()> {
     let (root, tool) = (project_path("target/real-suites"), release_tool()?);
     println!("| Crate | `cargo test` | ThreadSanitizer | `strict` | `weak-memory` |\n|---|---|---|---|---|");
     let mut all_agree = true;
-    for suite in SUITES.iter().filter(|suite| wanted.is_empty() || wanted.iter().any(|name| name == suite.name)) {
+    for suite in
+        SUITES.iter().filter(|suite| wanted.is_empty() || wanted.iter().any(|name| name == suite.name))
+    {
         let (cells, agrees) = suite.measure(&root, &tool)?;
         println!("| {} |", cells.join(" | "));
         all_agree &= agrees;
