@@ -1,4 +1,4 @@
-//! Stubs that send three functions of the prebuilt std through the runtime.
+//! Stubs that send a few functions of the prebuilt std through the runtime.
 //!
 //! Their mangled names differ with each toolchain, so the stubs are assembled for the user's.
 
@@ -12,9 +12,12 @@ use object::read::archive::ArchiveFile;
 use object::{Object, ObjectSymbol};
 
 use super::toolchain::{TARGET, Toolchain, output_of};
+use crate::function_name::plain;
 
 /// The end of a function's name, and the hook that gets it as its fifth argument.
-const HOOKS: [(&str, &str); 3] = [
+const HOOKS: [(&str, &str); 5] = [
+    ("condvar::futex::Condvar::wait", "__kcsan_condvar_wait"),
+    ("condvar::futex::Condvar::wait_timeout", "__kcsan_condvar_wait"),
     ("__rust_dealloc", "__kcsan_rust_free"),
     ("__rust_realloc", "__kcsan_rust_free"),
     ("::decrement_num_running_threads", "__kcsan_leave_scope"),
@@ -47,7 +50,7 @@ fn hooked_symbols(archive: &Path) -> Result<BTreeSet<(String, &'static str)>> {
     for member in ArchiveFile::parse(&*bytes)?.members() {
         let Ok(file) = object::File::parse(member?.data(&*bytes)?) else { continue };
         for name in file.symbols().filter(ObjectSymbol::is_global).filter_map(|symbol| symbol.name().ok()) {
-            let plain = format!("{:#}", rustc_demangle::demangle(name));
+            let plain = plain(&format!("{:#}", rustc_demangle::demangle(name)));
             found.extend(
                 HOOKS
                     .iter()

@@ -107,6 +107,22 @@ unsafe extern "C" fn __kcsan_leave_scope(
     unsafe { real(scope, panicked) }
 }
 
+/// Stands in front of the prebuilt `Condvar::wait` and `wait_timeout`, which unlock and lock unseen.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __kcsan_condvar_wait(
+    condvar: usize,
+    mutex: usize,
+    seconds: usize,
+    nanoseconds: usize,
+    real: unsafe extern "C" fn(usize, usize, usize, usize) -> usize,
+) -> usize {
+    synchronise(|local| scout::release(local, mutex));
+    // SAFETY: the program's own call. `wait` ignores the last two registers and leaves no result.
+    let result = unsafe { real(condvar, mutex, seconds, nanoseconds) };
+    synchronise(|local| scout::acquire(local, mutex));
+    result
+}
+
 /// Wraps functions that release the object in one argument, acquire it, or do both.
 macro_rules! lock_wrappers {
     ($($name:literal ($($argument:ident),*) $(releases $released:ident)? $(, acquires $acquired:ident)?;)*) => {$(

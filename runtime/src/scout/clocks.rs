@@ -95,7 +95,7 @@ pub struct ThreadClocks {
     pub born_at: Cell<u32>,
     /// Words tracked since the last full batch.
     pub work: Cell<u32>,
-    /// Atomic writes since the last full batch. Reads do not count, as a thread may only be waiting.
+    /// The weight of the atomic operations since the last full batch.
     pub atomics: Cell<u32>,
     /// Untracked accesses in a row.
     pub calm: Cell<u32>,

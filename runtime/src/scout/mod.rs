@@ -32,9 +32,11 @@ const BURST_PERIOD: u32 = 1 << 15;
 /// until its next sample or atomic operation.
 const DOZING_BATCHES: u32 = 4096;
 const CALM: u32 = 24;
-/// Atomic writes cannot be skipped without losing the clocks. A run with this many is a stress
+/// Atomic operations cannot be skipped without losing the clocks. A run with this many is a stress
 /// test, which sampling suits better, so scouting ends.
-const MOST_ATOMIC_BATCHES: u32 = 256;
+const MOST_ATOMIC_BATCHES: u32 = 3072;
+/// A read counts for less, as its thread may only be waiting for one that we hold.
+const ATOMIC_WRITE_WEIGHT: u32 = 12;
 
 static ON: AtomicBool = AtomicBool::new(false);
 static IS_LIBTEST: AtomicBool = AtomicBool::new(false);
@@ -86,9 +88,10 @@ pub fn may_doze(local: &Local) -> bool {
 }
 
 #[inline(always)]
-fn count_atomic(clocks: &ThreadClocks) {
-    clocks.atomics.set((clocks.atomics.get() + 1) % BATCH);
-    if clocks.atomics.get() == 0 && ATOMIC_BATCHES.fetch_add(1, Relaxed) + 1 >= MOST_ATOMIC_BATCHES {
+fn count_atomic(clocks: &ThreadClocks, writes: bool) {
+    let count = clocks.atomics.get() + if writes { ATOMIC_WRITE_WEIGHT } else { 1 };
+    clocks.atomics.set(count % BATCH);
+    if count >= BATCH && ATOMIC_BATCHES.fetch_add(1, Relaxed) + 1 >= MOST_ATOMIC_BATCHES {
         ON.store(false, Relaxed);
     }
 }

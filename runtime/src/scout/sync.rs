@@ -83,11 +83,11 @@ impl Entry {
 
 /// The release comes before the operation, so that no reader can miss it.
 pub fn before_atomic(access: &Access, visit: Visit, atomic: Atomic) {
+    super::count_atomic(&visit.peer.clocks, atomic.writes());
     if !atomic.writes() {
         return;
     }
     let (clocks, entry) = (&visit.peer.clocks, entry(access.span.address));
-    super::count_atomic(clocks);
     if atomic.reads() {
         read(access, visit, entry, atomic);
     }
