@@ -23,6 +23,7 @@ pub static C_HEADER: &str = include_str!("../include/kcsan.h");
 pub const WRAPPED: &[&str] = &[
     "malloc",
     "calloc",
+    "posix_memalign",
     "free",
     "realloc",
     "pthread_create",

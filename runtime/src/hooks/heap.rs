@@ -1,6 +1,6 @@
 //! The allocator. Freeing a block counts as a write to all of it.
 
-use core::ffi::c_void;
+use core::ffi::{c_int, c_void};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -14,6 +14,7 @@ use crate::{access, excuse, scout, thread, watch, weak};
 unsafe extern "C" {
     fn __real_malloc(size: usize) -> *mut c_void;
     fn __real_calloc(count: usize, size: usize) -> *mut c_void;
+    fn __real_posix_memalign(block: *mut *mut c_void, alignment: usize, size: usize) -> c_int;
     fn __real_realloc(block: *mut c_void, size: usize) -> *mut c_void;
 }
 
@@ -101,6 +102,17 @@ unsafe extern "C" fn __wrap_realloc(block: *mut c_void, size: usize) -> *mut c_v
     check_c_block(block);
     // SAFETY: the program's own call.
     allocate(size, || unsafe { __real_realloc(block, size) })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap_posix_memalign(block: *mut *mut c_void, alignment: usize, size: usize) -> c_int {
+    let mut error = 0;
+    // SAFETY: the program's own call, which has written `block` if it succeeded.
+    allocate(size, || unsafe {
+        error = __real_posix_memalign(block, alignment, size);
+        if error == 0 { block.read() } else { core::ptr::null_mut() }
+    });
+    error
 }
 
 /// Stands in front of Rust's `dealloc` and `realloc`, whatever the global allocator. Their names

@@ -18,6 +18,8 @@ const WAYS: usize = 3;
 const MOST_WORDS: [usize; 2] = [1 << 17, 32];
 /// How much of a freed block is remembered as freed where nothing had touched it.
 const FREED_WORDS: usize = 16;
+/// How much of a new block is forgotten even in a long run.
+const FORGOTTEN_WORDS: usize = 512;
 const EPOCH_BITS: u32 = 23;
 
 #[repr(C, align(64))]
@@ -119,7 +121,7 @@ fn line_of(word: usize) -> &'static Line {
 }
 
 pub fn forget(address: usize, size: usize) {
-    for word in (address / WORD..).take(size.div_ceil(WORD).min(most_words())) {
+    for word in (address / WORD..).take(size.div_ceil(WORD).min(most_words().max(FORGOTTEN_WORDS))) {
         if line_of(word).word.load(Relaxed) == word {
             line_of(word).word.store(0, Relaxed);
         }
