@@ -1,7 +1,8 @@
 //! Scouting: rough happens-before tracking that tells the harness where to aim a witness run.
 //!
 //! It reports nothing, so it may be wrong. Its tables are fixed in size (about 50 MiB if all are
-//! touched), take no lock, and tolerate lost and torn updates. All their accesses are `Relaxed`.
+//! touched), never wait for long, and tolerate lost and torn updates. So their accesses are
+//! `Relaxed`.
 
 mod clocks;
 mod shadow;

@@ -1,7 +1,7 @@
 //! The last few accesses to each recently used word.
 
-use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU16, AtomicU64, AtomicUsize};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize};
 
 use super::clocks::{self, Clock};
 use super::sites::MOST_COUNTED;
@@ -26,6 +26,7 @@ const EPOCH_BITS: u32 = 23;
 struct Line {
     word: AtomicUsize,
     threads: [AtomicU16; WAYS],
+    is_busy: AtomicBool,
     traces: [[AtomicU64; 2]; WAYS],
 }
 
@@ -99,6 +100,23 @@ impl Line {
         self.threads[way].store(trace.thread, Relaxed);
     }
 
+    /// Two accesses that are each made once must not overwrite each other's trace. The wait is
+    /// bounded, as the holder may have lost its processor, or be gone after a fork.
+    fn take_turn(&self) {
+        for _ in 0..200 {
+            // Acquire: pairs with `end_turn`, so that the holder's trace is seen.
+            if !self.is_busy.swap(true, Acquire) {
+                return;
+            }
+            core::hint::spin_loop();
+        }
+    }
+
+    fn end_turn(&self) {
+        // Release: pairs with `take_turn`.
+        self.is_busy.store(false, Release);
+    }
+
     /// A loop over a large heap mostly spares what rare code has touched, since races hide there.
     #[inline(always)]
     fn resists(&self, intruder: &Trace) -> bool {
@@ -158,13 +176,19 @@ pub fn touch(access: &Access, visit: Visit) -> u32 {
         let word = start / WORD + index;
         let (from, to) = (start.saturating_sub(word * WORD), (end - word * WORD).min(WORD));
         trace.bytes = ((1u32 << to) - (1 << from)) as u8;
-        let line = line_of(word);
+        let (line, is_rare) = (line_of(word), visit.occurrence <= 4 && index < FREED_WORDS);
+        if is_rare {
+            line.take_turn();
+        }
         if line.word.load(Relaxed) == word {
             update(access, visit, line, word, trace);
         } else if (!trace.has(FREES) || index < FREED_WORDS) && !line.resists(&trace) {
             line.word.store(word, Relaxed);
             line.set(0, &trace);
             (1..WAYS).for_each(|way| line.empty(way));
+        }
+        if is_rare {
+            line.end_turn();
         }
     }
     count as u32
@@ -188,9 +212,10 @@ fn update(access: &Access, visit: Visit, line: &Line, word: usize, mut new: Trac
         } else {
             compare(access, visit, word, &old, &new)
         };
-        if obsolete {
+        // A way is never empty in passing, and an empty one is left alone. Otherwise a thread that
+        // spins on the word would hide its own trace from a writer, and wipe out the writer's.
+        if obsolete && *free_way.get_or_insert(way) != way && old.bytes != 0 {
             line.empty(way);
-            free_way.get_or_insert(way);
         }
         // Keep other threads' accesses, then writes, then the young.
         let age = u64::from(new.at.wrapping_sub(old.at));
