@@ -1,4 +1,5 @@
-# Runs the action from this checkout on the example, whose races are recorded in its snapshot.
+# Runs the action from this checkout on the example. Its race is recorded for `weak-memory` alone, so
+# that the default preset still shows it.
 name: kcsan
 
 on:
@@ -27,7 +28,7 @@ jobs:
           command: matrix
           install-from: cargo-kcsan
           manifest-path: examples/counter/Cargo.toml
-          preset: strict
+          preset: weak-memory
           shards: 2
 
   test:
