@@ -45,6 +45,7 @@ pub const WRAPPED: &[&str] = &[
     "usleep",
     "sigaction",
     "signal",
+    "__sysv_signal",
 ];
 
 macro_rules! linked_modules {

@@ -124,8 +124,8 @@ pub fn note_surplus(session: Session, now: u64) {
     }
     let wanted = session.has(flag::PATCH_CALLS) && (1..50).contains(&session.settings.stall_budget_percent);
     let ripe =
-        now > sampler::started_at() + WARM_UP_NS && thread::is_multithreaded() && !scout::is_thorough();
-    if wanted && ripe && !TIMER_STARTED.load(Relaxed) && !TIMER_STARTED.swap(true, Relaxed) {
+        now > sampler::started_at() + WARM_UP_NS && !scout::is_thorough() && !TIMER_STARTED.load(Relaxed);
+    if wanted && ripe && thread::is_multithreaded() && !TIMER_STARTED.swap(true, Relaxed) {
         let text = platform::own_text();
         // Where policy forbids writable code, the calls simply stay.
         if platform::make_code_writable(&text) && with_list(1, |list| list.text = text) {

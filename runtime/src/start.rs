@@ -27,6 +27,7 @@ pub extern "C" fn __tsan_init() {
     }
     // Relaxed: only a count. A program that a test starts shares the test's session.
     let is_first = session.attached.fetch_add(1, Relaxed) == 0;
+    platform::choose_clock();
     sampler::start();
     scout::start(session, is_first);
     hooks::start(session);

@@ -177,6 +177,8 @@ const MAX_PEERS: usize = 4096;
 // SAFETY: zeros are a free peer, and `in_use` gives each to one thread.
 static PEERS: Zeroed<[Peer; MAX_PEERS]> = unsafe { Zeroed::new() };
 static NEXT_ORDINAL: AtomicU32 = AtomicU32::new(0);
+/// The last process to get a second thread. A child of `fork` or `clone` starts with one.
+static THREADED_PROCESS: AtomicU32 = AtomicU32::new(0);
 /// Threads that have been created and have not begun to run.
 pub static STARTING: AtomicUsize = AtomicUsize::new(0);
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
@@ -189,6 +191,10 @@ impl Peer {
             PEERS.iter().find(|peer| !peer.in_use.load(Relaxed) && !peer.in_use.swap(true, Acquire))?;
         // Relaxed: it only hands out numbers.
         let ordinal = NEXT_ORDINAL.fetch_add(1, Relaxed);
+        if ordinal != 0 {
+            // Relaxed: a hint.
+            THREADED_PROCESS.store(platform::process_id(), Relaxed);
+        }
         let ancestor = parent.filter(|parent| parent.ordinal.get() != 0);
         peer.ordinal.set(ordinal);
         peer.root.set(ancestor.map_or(ordinal, |parent| parent.root.get()));
@@ -216,7 +222,8 @@ impl Peer {
 
 pub fn is_multithreaded() -> bool {
     // Relaxed: a hint.
-    NEXT_ORDINAL.load(Relaxed) > 1
+    let threaded = THREADED_PROCESS.load(Relaxed);
+    threaded != 0 && threaded == platform::process_id()
 }
 
 /// Prepares for threads, and adopts the one that starts the runtime.
@@ -236,6 +243,8 @@ pub fn start(session: Session) {
 
 extern "C" fn on_exit(round: usize) {
     if round == FIRST_EXIT_ROUND {
+        // A thread that was cancelled in a stall never makes its access, so this never ends.
+        crate::watch::Interruption::of(local().context().stalled_at);
         // Come back after the program's own destructors, whose accesses count too.
         // SAFETY: as in `adopt`.
         unsafe { platform::pthread_setspecific(EXIT_KEY.load(Relaxed), round + 1) };

@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, AtomicUsize, fence};
 
 use crate::access::Access;
-use crate::platform::{self, SignalsBlocked};
+use crate::platform::{self, SignalsBlocked, Waking};
 use crate::session::{Record, Session};
 use crate::slot::{Disarmed, Slot, Span, Ticket};
 use crate::thread::Local;
@@ -141,7 +141,11 @@ impl Armed {
         while self.is_untouched() {
             match deadline().checked_sub(platform::now()) {
                 Some(left @ 1..) if sleeps => {
-                    platform::wait_on(&SLOTS[self.watchpoint.index].state, self.ticket.0, left)
+                    let index = self.watchpoint.index;
+                    // A handler that a library installed behind our back shows in no other way.
+                    if platform::wait_on(&SLOTS[index].state, self.ticket.0, left) == Waking::BySignal {
+                        Interruption::of(index as u16 + 1).end();
+                    }
                 }
                 Some(1..) => core::hint::spin_loop(),
                 _ => break,
@@ -186,7 +190,8 @@ pub fn hit_watchpoints(access: &Access) {
         let pending = if own { interrupted_here } else { case.interruptions.load(SeqCst) % 2 == 0 };
         let writes =
             writes_now(&watched, case.expected.load(Relaxed)) || writes_now(&access.span, access.expected);
-        if !pending || !writes {
+        // POSIX has a handler save and restore `errno`.
+        if !pending || !writes || (own && platform::is_errno(access.span.address)) {
             continue;
         }
         // C lets a thread share a `volatile sig_atomic_t` with its own handler.
@@ -206,6 +211,8 @@ pub fn hit_watchpoints(access: &Access) {
             // SAFETY: the slot is taken, by this thread.
             let race = unsafe { &mut *case.race.get() };
             report::describe(access, &mut race.partner);
+            // If this handler leaves by `longjmp`, the watcher never makes its access.
+            case.deferred.set(case.deferred.get() || own);
             if !case.deferred.get() {
                 let tag = if watched.kind.has(Kind::SCOPED) { tag::RACE } else { tag::PROVISIONAL_RACE };
                 case.logged.set(report::log(access.session, tag, race, [&[], &[]]));
@@ -223,8 +230,7 @@ pub fn hit_watchpoints(access: &Access) {
 /// A compare-exchange that would succeed now is a write in an execution as valid as this one, even
 /// if another thread then gets in first.
 fn writes_now(span: &Span, expected: u64) -> bool {
-    span.kind.has(Kind::WRITE)
-        && (!span.kind.has(Kind::CONDITIONAL) || (span.size <= 8 && value_of(span) == expected))
+    span.kind.has(Kind::WRITE) && (!span.kind.has(Kind::CONDITIONAL) || value_of(span) == Some(expected))
 }
 
 /// Suspends a stalled thread's watchpoint for other threads while a signal handler runs on it. The
@@ -314,9 +320,10 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
         platform::sleep(LINGER_NS);
         new = value_of(&span);
     }
-    let changed = is_change(access, old, new);
-    if changed {
-        (race.old_value, race.new_value) = (old, new);
+    let change = old.zip(new).filter(|&(old, new)| is_change(access, old, new));
+    let changed = change.is_some();
+    if let Some(values) = change {
+        (race.old_value, race.new_value) = values;
     }
     if !hit {
         let unexplained =
@@ -331,27 +338,27 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
     }
     let counts = named && (!needs_change || changed || race.partner.kind.has(Kind::FREE));
     let partner = if counts { race.partner.site } else { 0 };
-    if counts && needs_change {
+    if counts && CASES[index].deferred.get() {
         report::publish(session, race, [&[], &[]]);
     }
     watchpoint.settle();
     Some(partner)
 }
 
-/// The watched value, or 0 for a size whose values are not compared.
-fn value_of(span: &Span) -> u64 {
-    // Another thread may have freed and unmapped it during the stall.
+/// The watched value, if it is of a size that is compared and can be read now.
+fn value_of(span: &Span) -> Option<u64> {
+    // Another thread may have protected or unmapped it during the stall.
     if span.kind.has(Kind::FREE) || !platform::is_readable(span.address & !7) {
-        return 0;
+        return None;
     }
     // SAFETY: the program is about to access these bytes. A racing write is what we look for.
     unsafe {
         match span.size {
-            1 => (span.address as *const u8).read_volatile().into(),
-            2 => (span.address as *const Unaligned<u16>).read_volatile().0.into(),
-            4 => (span.address as *const Unaligned<u32>).read_volatile().0.into(),
-            8 => (span.address as *const Unaligned<u64>).read_volatile().0,
-            _ => 0,
+            1 => Some((span.address as *const u8).read_volatile().into()),
+            2 => Some((span.address as *const Unaligned<u16>).read_volatile().0.into()),
+            4 => Some((span.address as *const Unaligned<u32>).read_volatile().0.into()),
+            8 => Some((span.address as *const Unaligned<u64>).read_volatile().0),
+            _ => None,
         }
     }
 }

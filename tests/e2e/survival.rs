@@ -71,3 +71,30 @@ fn a_full_disk_is_named_and_spares_the_snapshot() {
     run.exiting(2).saying("strict.toml").saying("File too large");
     assert_eq!(project.read("kcsan-snapshots/strict.toml"), "format = 1\n");
 }
+
+#[test]
+fn a_test_may_stop_the_clock() {
+    let clock = r#"#[no_mangle] extern "C" fn clock_gettime(_: i32, time: &mut [u64; 2]) -> i32 { *time = [1, 0]; 0 }
+        #[test] fn counts() { (0..100_000).for_each(|step| _ = std::hint::black_box(step)) }"#;
+    let run = Project::new("", clock).hunt("test --lib --set KCSAN_SKIP_WATCH=10").exiting(0);
+    assert!(
+        run.outcome.checked.watchpoints > 0 && run.outcome.tests[0].under_delays.is_none(),
+        "{}",
+        run.text
+    );
+}
+
+#[test]
+fn a_busy_forked_child_keeps_to_one_thread() {
+    let test = r#"#[test] fn forks() { unsafe {
+        if libc::fork() == 0 {
+            (0..20_000_000).for_each(|step| _ = std::hint::black_box(step));
+            libc::_exit(std::fs::read_dir("/proc/self/task").unwrap().count() as i32);
+        }
+        let mut status = 0;
+        libc::wait(&mut status);
+        assert_eq!(libc::WEXITSTATUS(status), 1);
+    } }"#;
+    let run = Project::new("[dependencies]\nlibc = '0.2'", test).hunt("test --lib --runs 1").exiting(0);
+    assert!(run.outcome.tests[0].under_delays.is_none(), "{}", run.text);
+}

@@ -13,6 +13,7 @@ use crate::{scout, weak};
 
 unsafe extern "C" {
     fn __real_signal(signal: c_int, handler: usize) -> usize;
+    fn __real___sysv_signal(signal: c_int, handler: usize) -> usize;
 }
 
 /// AcqRel: what the program prepared before it installed a handler is there when that runs.
@@ -102,4 +103,20 @@ unsafe extern "C" fn __wrap_sigaction(
 unsafe extern "C" fn __wrap_signal(signal: c_int, handler: usize) -> usize {
     // SAFETY: the program's own call.
     interpose(signal, Some(handler), |given| unsafe { __real_signal(signal, given.unwrap_or(handler)) })
+}
+
+/// glibc's headers turn `signal` into this under `-std=c11`.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap___sysv_signal(signal: c_int, handler: usize) -> usize {
+    // SAFETY: the program's own call.
+    interpose(signal, Some(handler), |given| unsafe {
+        __real___sysv_signal(signal, given.unwrap_or(handler))
+    })
+}
+
+/// Whether the program has installed a handler for a signal that another thread or a timer may send.
+pub(super) fn expects_signals() -> bool {
+    // Acquire: as for any read of the table.
+    (1..SIGNAL_COUNT)
+        .any(|signal| !platform::is_fault(signal as c_int) && HANDLERS[signal].load(Acquire) != 0)
 }

@@ -181,8 +181,13 @@ unsafe extern "C" fn __wrap_syscall(
     result
 }
 
-/// Signals wait while a window is open, so a longer sleep closes it.
+/// Signals wait while a window is open, so a longer sleep closes it, and so does any sleep in a
+/// program that has a handler.
 const LONGEST_UNSTEPPED_US: usize = 200_000;
+
+fn is_too_long(microseconds: usize) -> bool {
+    microseconds > LONGEST_UNSTEPPED_US || (microseconds > 0 && super::signals::expects_signals())
+}
 
 /// # Safety
 /// `time` is the `timespec` that the program passed.
@@ -209,7 +214,7 @@ macro_rules! idle_wrappers {
                 let local = thread::local();
                 // SAFETY: the program's own call and arguments.
                 weak::unstepped(local, || unsafe {
-                    if local.window.get().is_some() && $length > LONGEST_UNSTEPPED_US {
+                    if local.window.get().is_some() && is_too_long($length) {
                         weak::close(local);
                     }
                     real($($argument),*)

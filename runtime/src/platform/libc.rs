@@ -3,8 +3,10 @@
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ops::Range;
 use core::ptr::{null, null_mut};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
-use super::{SignalAction, is_readable, reap};
+use super::{SignalAction, is_readable, read_clock, reap};
 
 unsafe extern "C" {
     static _r_debug: LoaderState;
@@ -60,9 +62,25 @@ pub unsafe fn stack_bytes(attributes: *const ThreadAttributes) -> usize {
 /// Nanoseconds on the monotonic clock.
 pub fn now() -> u64 {
     let mut time = [0; 2];
-    // SAFETY: writes one timespec. It cannot fail for this clock, so errno stays.
-    unsafe { clock_gettime(1, &raw mut time) };
+    if HAS_LIBCS_CLOCK.load(Relaxed) {
+        // SAFETY: writes one timespec. It cannot fail for this clock, so errno stays.
+        unsafe { clock_gettime(1, &raw mut time) };
+    } else {
+        read_clock(1, &mut time);
+    }
     time[0] * 1_000_000_000 + time[1]
+}
+
+/// Relaxed: both ways read the same clock.
+static HAS_LIBCS_CLOCK: AtomicBool = AtomicBool::new(false);
+
+/// A test may bring its own `clock_gettime`, by which a stall would never end.
+pub fn choose_clock() {
+    HAS_LIBCS_CLOCK.store(share_a_module(clock_gettime as *const (), __errno_location as *const ()), Relaxed);
+}
+
+pub fn is_errno(address: usize) -> bool {
+    address == __errno_location() as usize
 }
 
 pub fn variable(name: &CStr) -> Option<&'static CStr> {
@@ -174,6 +192,10 @@ pub fn own_text() -> Range<usize> {
 
 /// Whether `malloc_usable_size` understands the blocks of `free`: a program may replace just one.
 pub fn usable_size_matches_free() -> bool {
+    share_a_module(__real_free as *const (), malloc_usable_size as *const ())
+}
+
+fn share_a_module(first: *const (), second: *const ()) -> bool {
     let module_of = |function: usize| modules().map(|(bias, _)| bias).filter(|&bias| bias <= function).max();
-    module_of(__real_free as *const () as usize) == module_of(malloc_usable_size as *const () as usize)
+    module_of(first as usize) == module_of(second as usize)
 }

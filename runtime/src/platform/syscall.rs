@@ -11,6 +11,7 @@ pub const SYS_FUTEX: usize = 202;
 pub const SYS_MEMBARRIER: usize = 324;
 const CLOSE_ON_EXEC: usize = 0o2_000_000;
 const READ_WRITE: usize = 3;
+const INTERRUPTED: isize = -4;
 
 /// Returns the kernel's result, which is a negated error number on failure.
 ///
@@ -66,11 +67,24 @@ pub fn sleep(nanoseconds: u64) {
     unsafe { syscall(35, [timespec(nanoseconds).as_ptr() as usize]) };
 }
 
+#[derive(PartialEq, Eq)]
+pub enum Waking {
+    BySignal,
+    Otherwise,
+}
+
 /// Sleeps while `word` holds `value`, for at most the given time.
-pub fn wait_on(word: &AtomicU32, value: u32, nanoseconds: u64) {
+pub fn wait_on(word: &AtomicU32, value: u32, nanoseconds: u64) -> Waking {
     let timeout = timespec(nanoseconds);
+    let arguments = [word.as_ptr() as usize, 128, value as usize, timeout.as_ptr() as usize];
     // SAFETY: FUTEX_WAIT_PRIVATE reads the word and one timespec.
-    unsafe { syscall(SYS_FUTEX, [word.as_ptr() as usize, 128, value as usize, timeout.as_ptr() as usize]) };
+    if unsafe { syscall(SYS_FUTEX, arguments) } == INTERRUPTED { Waking::BySignal } else { Waking::Otherwise }
+}
+
+/// Slower than libc's way, but no program can replace it.
+pub(super) fn read_clock(clock: usize, time: &mut [u64; 2]) {
+    // SAFETY: clock_gettime writes one timespec.
+    unsafe { syscall(228, [clock, time.as_mut_ptr() as usize]) };
 }
 
 pub fn wake(word: &AtomicU32) {
@@ -193,7 +207,6 @@ pub fn spawn_bare_thread(body: extern "C" fn() -> !) -> bool {
 
 /// Waits for a child, which the program may reap first.
 pub(super) fn reap(child: i32) {
-    const INTERRUPTED: isize = -4;
     // SAFETY: wait4 is given nowhere to write.
     while unsafe { syscall(61, [child as usize]) } == INTERRUPTED {}
 }
