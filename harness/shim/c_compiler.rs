@@ -15,14 +15,26 @@ const CLANG_FLAGS: &[&str] = &[
     "-fno-sanitize-link-runtime",
     "-fno-sanitize-thread-func-entry-exit",
     "-Qunused-arguments",
+    // The harness must know optimised code from the rest. GCC records its flags unasked.
+    "-grecord-command-line",
     "-mllvm",
     "-tsan-compound-read-before-write=1",
     "-mllvm",
     "-tsan-distinguish-volatile=1",
+    // It would load before a loop what the loop may never touch, and that load would get a hook.
+    "-mllvm",
+    "-disable-licm-promotion",
 ];
-/// GCC would expand these three in place, with no hook. The prelude renames the calls to ours.
-const GCC_FLAGS: &[&str] =
-    &["-fno-builtin-memcpy", "-fno-builtin-memmove", "-fno-builtin-memset", "-Wno-tsan"];
+const GCC_FLAGS: &[&str] = &[
+    // GCC would expand these three in place, with no hook. The prelude renames the calls to ours.
+    "-fno-builtin-memcpy",
+    "-fno-builtin-memmove",
+    "-fno-builtin-memset",
+    // These two move a load out of the branch that guards it, before the hooks are added.
+    "-fno-tree-loop-im",
+    "-fno-hoist-adjacent-loads",
+    "-Wno-tsan",
+];
 /// These come last, so that they win.
 const COMMON_FLAGS: &[&str] =
     &["-fno-omit-frame-pointer", "-fno-optimize-sibling-calls", "-fno-lto", "-U_FORTIFY_SOURCE"];

@@ -27,6 +27,7 @@ mod race;
 mod run;
 mod settings;
 mod snapshot;
+mod speculation;
 mod standalone;
 mod symbols;
 

@@ -10,7 +10,7 @@ use crate::function_name::plain;
 use crate::run::events::{Modules, RawRace};
 use crate::snapshot::Identity;
 use crate::symbols::{Sources, Symbols};
-use crate::{Access, Blame, Frame, Race, RaceKind, ValueChange, judge};
+use crate::{Access, Blame, Frame, Race, RaceKind, ValueChange, judge, speculation};
 
 /// Of the std frames above the user's code, the innermost is kept, and this many of the outermost.
 const OUTER_STD_FRAMES: usize = 2;
@@ -59,9 +59,9 @@ impl Namer {
         self.symbols = Symbols::default();
     }
 
-    /// `None` for a reordered access whose window leaves room for doubt.
+    /// `None` where a reordered access's window, or the C optimiser, leaves room for doubt.
     pub(crate) fn name(&mut self, raw: &RawRace, filter: &Filter) -> Option<Named> {
-        if !judge::is_proven(raw, &mut self.symbols) {
+        if !judge::is_proven(raw, &mut self.symbols) || speculation::may_be_made_up(raw, &mut self.symbols) {
             return None;
         }
         let wire::Race { watcher, partner, old_value, new_value, mask, blame, .. } = &raw.race;

@@ -53,3 +53,17 @@ fn every_weakened_ordering_is_caught() {
     Project::fixture("mutation")
         .expect_races("test --fresh --preset weak-memory", |name| !name.ends_with("unchanged"));
 }
+
+#[test]
+fn a_stall_that_is_cut_into_invents_nothing() {
+    let eager = "--runs 3 --set KCSAN_SKIP_WATCH=20 --set KCSAN_STALL_BUDGET_PERCENT=80";
+    Project::fixture("shapes").expect_races(&format!("test --fresh --test interrupted {eager}"), |_| false);
+}
+
+#[test]
+fn the_optimiser_adds_no_access_to_report() {
+    let clang = Project::fixture("shapes").with_target("clang").with_variable("CC", "clang-19");
+    for project in [Project::fixture("shapes"), clang] {
+        project.expect_races("test --fresh --release --test speculation", |name| name.starts_with("racy"));
+    }
+}

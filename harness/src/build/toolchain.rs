@@ -57,9 +57,9 @@ impl Toolchain {
     }
 
     /// Whether the user's own code may use unstable features.
-    pub(crate) fn allows_features(&self) -> bool {
+    pub(crate) fn allows_features(&self, user: &super::UserConfig) -> bool {
         let unstable = ["nightly", "dev"].iter().any(|channel| self.version.pre.starts_with(channel));
-        unstable || std::env::var_os("RUSTC_BOOTSTRAP").is_some_and(|value| !value.is_empty())
+        unstable || user.variable("RUSTC_BOOTSTRAP").is_some_and(|value| !value.is_empty())
     }
 
     pub(crate) fn std_archive(&self) -> Result<Option<PathBuf>> {

@@ -37,6 +37,8 @@ const SANITIZER_FLAGS: &[&str] = &[
     "-Cllvm-args=-tsan-instrument-func-entry-exit=0",
     "-Cllvm-args=-tsan-compound-read-before-write=1",
     "-Cllvm-args=-tsan-distinguish-volatile=1",
+    // It would load before a loop what the loop may never touch, and that load would get a hook.
+    "-Cllvm-args=-disable-licm-promotion",
 ];
 
 pub(crate) struct Tools {
@@ -57,7 +59,7 @@ impl Tools {
         let mut settings = Entries::default();
         settings.extend(key::RUSTC_FLAG, RUSTC_FLAGS.iter().copied());
         // `RUSTC_BOOTSTRAP` is for our flags, and must not let the user's code use nightly features.
-        settings.extend(key::RUSTC_FLAG, (!toolchain.allows_features()).then_some("-Zallow-features="));
+        settings.extend(key::RUSTC_FLAG, (!toolchain.allows_features(user)).then_some("-Zallow-features="));
         settings.extend(key::SANITIZER_FLAG, SANITIZER_FLAGS.iter().copied());
         let compile_stamp = digest((SHIM, settings.to_bytes()));
         let compilers = [(key::CC, user.compiler("CC", "cc")), (key::CXX, user.compiler("CXX", "c++"))];

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use addr2line::gimli::{self, EndianSlice, LittleEndian};
-use iced_x86::{Decoder, DecoderOptions};
+use iced_x86::{Decoder, DecoderOptions, Instruction};
 use memmap2::Mmap;
 use object::elf;
 use object::read::elf::{ElfFile64, ProgramHeader};
@@ -175,13 +175,39 @@ impl Module {
         }
     }
 
-    fn calls_a_hook(&self, address: u64) -> bool {
-        let Some(Range { start, end }) = self.symbol(address).map(|symbol| symbol.range.clone()) else {
-            return false;
-        };
+    /// An attribute of the compilation unit that holds `address`.
+    fn unit_attribute(
+        &self,
+        address: u64,
+        name: gimli::DwAt,
+    ) -> Option<(gimli::UnitRef<'_, Reader>, gimli::AttributeValue<Reader>)> {
+        let unit = self.debug.as_ref()?.find_dwarf_and_unit(address).skip_all_loads()?;
+        let value = unit.entries_tree(None).ok()?.root().ok()?.entry().attr_value(name).ok()??;
+        Some((unit, value))
+    }
+
+    /// The compiler of the code at `address`, and its flags.
+    pub(crate) fn producer(&self, address: u64) -> Option<&str> {
+        let (unit, value) = self.unit_attribute(address, gimli::DW_AT_producer)?;
+        unit.attr_string(value).ok()?.to_string().ok()
+    }
+
+    pub(crate) fn is_cxx(&self, address: u64) -> bool {
+        matches!(
+            self.unit_attribute(address, gimli::DW_AT_language),
+            Some((_, gimli::AttributeValue::Language(language))) if language.to_string().contains("plus_plus")
+        )
+    }
+
+    /// All of the function that holds `address`.
+    pub(crate) fn instructions_around(&self, address: u64) -> impl Iterator<Item = Instruction> {
+        let Range { start, end } = self.symbol(address).map_or(0..0, |symbol| symbol.range.clone());
         let bytes = self.bytes_at(start).and_then(|bytes| bytes.get(..(end - start) as usize));
-        Decoder::with_ip(64, bytes.unwrap_or_default(), start, DecoderOptions::NONE)
-            .into_iter()
+        Decoder::with_ip(64, bytes.unwrap_or_default(), start, DecoderOptions::NONE).into_iter()
+    }
+
+    fn calls_a_hook(&self, address: u64) -> bool {
+        self.instructions_around(address)
             .filter(|instruction| instruction.is_call_near())
             .filter_map(|call| self.symbol(call.near_branch_target()))
             .any(|callee| callee.name.starts_with("__tsan_"))
