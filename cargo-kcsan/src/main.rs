@@ -10,7 +10,7 @@ mod terminal;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Parser;
 use kcsan_harness::__cli::{self, Invocation, Mode};
 use kcsan_harness::Verdict;
@@ -34,6 +34,12 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> Result<u8> {
     let print = |text: String| Ok(Stream::Stdout.write(&inert(&text)).map(|()| 0)?);
+    // A mistyped or misplaced command would otherwise match no test, and pass.
+    if let Some(word) = &cli.test.filter {
+        bail!(
+            "`{word}` is not a command here: a command comes first, and a filter follows `cargo kcsan test`"
+        );
+    }
     match cli.command.unwrap_or(Command::Test(cli.test)) {
         Command::Test(args) => hunt::run(&args.harness(), Mode::Test, &args.hunt, args.partition),
         Command::Run(args) => hunt::run(&args.harness(), Mode::RunInteractively, &args.hunt, None),

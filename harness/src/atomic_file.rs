@@ -10,7 +10,7 @@ use anyhow::Context;
 /// Linux follows no more links than this either.
 const MAX_LINKS: usize = 40;
 
-/// Replaces `path`, keeping its permissions and any link that leads to it.
+/// Replaces `path`, keeping its permissions and any link that leads to it. Creates its directory.
 ///
 /// Pipes, devices and open descriptors such as `/dev/stdout` cannot be replaced and are written to.
 pub fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
@@ -24,6 +24,7 @@ fn write_with(path: &Path, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) 
         let mut stdout = io::stdout().lock();
         return fill(&mut stdout).and_then(|()| stdout.flush());
     }
+    fs::create_dir_all(directory_of(path))?;
     let Some(target) = replaceable_target(path)? else {
         return fill(&mut File::options().append(true).open(path)?);
     };
@@ -101,9 +102,13 @@ mod tests {
     #[test]
     fn an_error_names_the_file_and_the_cause() {
         let directory = tempfile::tempdir().unwrap();
-        let file = directory.path().join("absent/file");
+        let file = directory.path().join("taken/by/file");
+        fs::write(directory.path().join("taken"), "").unwrap();
         let message = format!("{:#}", write(&file, b"").unwrap_err());
-        assert!(message.starts_with(&format!("cannot write {}: No such file", file.display())), "{message}");
+        assert!(
+            message.starts_with(&format!("cannot write {}: Not a directory", file.display())),
+            "{message}"
+        );
     }
 
     #[test]

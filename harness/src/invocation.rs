@@ -179,6 +179,6 @@ impl<'a> Invocation<'a> {
         );
         words.push(format!("--seed={seed}"));
         words.extend(self.project.arguments.for_rerun());
-        Rerun { words }
+        Rerun { words, selects_packages: self.project.arguments.names_features() }
     }
 }

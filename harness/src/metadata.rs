@@ -66,6 +66,16 @@ impl Metadata {
         Ok(metadata)
     }
 
+    /// The options, and the preset under the name `preset`.
+    pub(crate) fn settings(&self) -> impl Iterator<Item = (&str, &Placed)> {
+        let options = self.options.iter().map(|(name, placed)| (name.trim_start_matches("CONFIG_"), placed));
+        options.chain(self.preset.iter().map(|preset| ("preset", preset)))
+    }
+
+    pub(crate) fn has_whitelist(&self) -> bool {
+        self.rules.iter().any(|rule| rule.kind == RuleKind::Whitelist)
+    }
+
     fn take(&mut self, key: &str, item: &Item, origin: &str) -> Result<()> {
         let placed = |value| Placed { value, origin: origin.into() };
         match key {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, ensure};
 use cargo_metadata::{Artifact, MetadataCommand, Package, PackageId};
 use kcsan_presets::{Config, DEFAULT_PRESET, Layers};
 use wildmatch::WildMatch;
@@ -49,7 +49,7 @@ impl Project {
         let root = fs_err::canonicalize(&workspace.workspace_root)?;
         let mut tables = vec![(Metadata::read(&root.join("Cargo.toml"), "workspace")?, true)];
         let named = arguments.packages();
-        for package in workspace.packages.iter().filter(|package| package.metadata.get("kcsan").is_some()) {
+        for package in &workspace.packages {
             let is_it =
                 |spec: &str| WildMatch::new(spec.split('@').next().unwrap_or(spec)).matches(&package.name);
             let selected = match named.is_empty() {
@@ -101,27 +101,37 @@ impl Project {
         Ok(layers.resolve()?)
     }
 
-    /// One invocation has one configuration.
+    /// One invocation has one configuration, and only the root package may impose its own on others.
     fn ensure_packages_agree(&self, on_preset: bool) -> Result<()> {
-        let mut settings: Vec<(&str, &Placed)> = Vec::new();
-        for table in self.selected().skip(1) {
-            let preset = table.preset.iter().filter(|_| on_preset).map(|preset| ("preset", preset));
-            for (name, placed) in table
-                .options
-                .iter()
-                .map(|(name, placed)| (name.trim_start_matches("CONFIG_"), placed))
-                .chain(preset)
-            {
-                if let Some((_, other)) =
-                    settings.iter().find(|(known, other)| *known == name && other.value != placed.value)
-                {
-                    bail!(
-                        "{}: `{name}` differs from {}; test these packages one at a time",
+        const ADVICE: &str = "move it to `[workspace.metadata.kcsan]`, or test these packages one at a time";
+        let is_root = |table: &Metadata| table.directory.canonicalize().is_ok_and(|path| path == self.root);
+        let setting_of = |table: &Metadata, name: &str| {
+            table
+                .settings()
+                .filter(|(known, _)| *known == name)
+                .last()
+                .map(|(_, placed)| placed.value.clone())
+        };
+        let inherited = |name: &str| {
+            self.selected().filter(|table| is_root(table)).filter_map(|table| setting_of(table, name)).last()
+        };
+        for table in self.selected().filter(|table| !is_root(table)) {
+            for other in self.selected().skip(1) {
+                let other_manifest = other.directory.join("Cargo.toml");
+                for (name, placed) in table.settings().filter(|(name, _)| on_preset || *name != "preset") {
+                    ensure!(
+                        setting_of(other, name).or_else(|| inherited(name)).as_ref() == Some(&placed.value),
+                        "{}: `{name}` is not the same in {}; {ADVICE}",
                         placed.origin,
-                        other.origin
+                        other_manifest.display()
                     );
                 }
-                settings.push((name, placed));
+                ensure!(
+                    !table.has_whitelist() || other.has_whitelist(),
+                    "{}: its whitelist would hide the races of {}; {ADVICE}",
+                    table.directory.join("Cargo.toml").display(),
+                    other_manifest.display()
+                );
             }
         }
         Ok(())

@@ -107,3 +107,37 @@ fn later_settings_win_and_mistakes_are_located() {
 fn the_doctor_is_satisfied() {
     Run::of(&mut Project::new("", "").command("doctor")).exiting(0).saying("a built-in race is reported");
 }
+
+#[test]
+fn doctests_take_libtests_arguments() {
+    let alone =
+        "std::fs::create_dir(\"lock\").unwrap(); std::thread::sleep(std::time::Duration::from_millis(99));
+        std::fs::remove_dir(\"lock\").unwrap();";
+    let item = |name| format!("/** ```\n{alone}\n``` */\npub fn {name}() {{}}\n");
+    let project = Project::new("", &["one", "two"].map(item).concat());
+    let run = project.hunt("test --doc -- --color always --format=terse -q --test-threads 1");
+    let run = run.exiting(0).saying("2 passed");
+    assert!(run.outcome.tests.iter().all(|test| test.under_delays.is_none()), "{}", run.text);
+    project.hunt("test --doc -- --list two").exiting(0).saying("two (line 6): test").not_saying("one (line");
+}
+
+#[test]
+fn a_word_that_is_no_command_is_refused() {
+    for line in ["doctr", "--preset strict test"] {
+        Run::of(&mut Project::new("", "").command(line)).exiting(2).saying("is not a command");
+    }
+}
+
+#[test]
+fn a_member_cannot_configure_its_siblings() {
+    let project = Project::new("[dependencies]\nmember.path = 'member'", "");
+    project.write("member/src/lib.rs", "");
+    for table in ["KCSAN_EARLY_ENABLE = false", "whitelist = ['mine']"] {
+        project.write(
+            "member/Cargo.toml",
+            &format!("[package]\nname = 'member'\n[package.metadata.kcsan]\n{table}"),
+        );
+        project.hunt("test --workspace --lib").exiting(2).saying("member/Cargo.toml").saying("one at a time");
+        project.hunt("test -p member --lib").exiting(0);
+    }
+}

@@ -103,3 +103,16 @@ fn many_tests_and_many_races_are_each_listed_once() {
     assert!(races.iter().all(|race| race.tests.len() == 1));
     assert_eq!(project.hunt("test --lib quiet").exiting(0).outcome.tests.len(), 1000);
 }
+
+#[test]
+fn tests_that_fail_only_together_fail_as_under_cargo() {
+    let tests = "static ONCE: std::sync::OnceLock<()> = std::sync::OnceLock::new();
+        #[test] fn first() { ONCE.set(()).unwrap() }
+        #[test] fn second() { ONCE.set(()).unwrap() }";
+    let run = Project::new("", tests).hunt("test --lib");
+    if std::thread::available_parallelism().unwrap().get() > 1 {
+        assert_eq!(run.exiting(101).status("(tests together)"), Status::Failed);
+    } else {
+        run.exiting(0).saying("pass alone");
+    }
+}

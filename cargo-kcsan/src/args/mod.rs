@@ -127,7 +127,7 @@ pub struct HuntArgs {
 #[derive(Debug, Args)]
 pub struct TestArgs {
     /// Run only the tests whose names contain this
-    filter: Option<String>,
+    pub filter: Option<String>,
     /// Arguments for the test binaries
     #[arg(last = true)]
     args: Vec<OsString>,

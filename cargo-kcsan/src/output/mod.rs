@@ -86,14 +86,15 @@ mod tests {
     fn one_unwritable_file_does_not_cost_the_others() {
         let directory = tempfile::tempdir().unwrap();
         let path = |name| Some(directory.path().join(name));
+        std::fs::write(directory.path().join("taken"), "").unwrap();
         let args = OutputArgs {
-            json: path("absent/a.json"),
-            junit: path("a.xml"),
+            json: path("taken/a.json"),
+            junit: path("new/a.xml"),
             sarif: path("a.sarif"),
             no_annotations: true,
         };
         let error = args.emit(&samples::outcome(1), directory.path()).unwrap_err();
-        assert!(error.to_string().contains("absent/a.json"));
+        assert!(error.to_string().contains("taken/a.json"));
         assert!(args.junit.unwrap().is_file() && args.sarif.unwrap().is_file());
     }
 

@@ -33,21 +33,23 @@ impl CargoArgs {
         switches.chain(["--manifest-path", "--config"].into_iter().flat_map(valued)).collect()
     }
 
+    /// A feature may belong to another of the selected packages, so then they must all stay.
+    pub(crate) fn names_features(&self) -> bool {
+        self.values("--features").next().is_some()
+    }
+
     /// Those that decide how things are built, and not which.
     pub(crate) fn for_rerun(&self) -> Vec<String> {
-        const SELECTORS: [&str; 8] =
-            ["--package", "-p", "--exclude", "--bin", "--example", "--test", "--bench", "--message-format"];
-        const GROUPS: [&str; 8] = [
-            "--workspace",
-            "--lib",
-            "--bins",
-            "--examples",
-            "--tests",
-            "--benches",
-            "--all-targets",
-            "--doc",
-        ];
-        self.without(&SELECTORS).into_iter().filter(|argument| !GROUPS.contains(&argument.as_str())).collect()
+        const SELECTORS: [&str; 5] = ["--bin", "--example", "--test", "--bench", "--message-format"];
+        const GROUPS: [&str; 7] =
+            ["--lib", "--bins", "--examples", "--tests", "--benches", "--all-targets", "--doc"];
+        let mut kept = Self(self.without(&SELECTORS));
+        kept.0.retain(|argument| !GROUPS.contains(&argument.as_str()));
+        if self.names_features() {
+            return kept.0;
+        }
+        kept.0.retain(|argument| argument != "--workspace");
+        kept.without(&["--package", "-p", "--exclude"])
     }
 
     /// Leaves out `flags` and their values.
@@ -77,5 +79,13 @@ mod tests {
         assert_eq!(args.values("--target-dir").collect::<Vec<_>>(), ["a=b"]);
         assert_eq!(args.packages(), ["y", "z"]);
         assert_eq!(args.without(&["--target", "--target-dir"]), ["-p", "z", "--package=y", "--locked"]);
+    }
+
+    #[test]
+    fn a_rerun_keeps_the_packages_that_its_features_need() {
+        let rerun =
+            |line: &str| CargoArgs(line.split(' ').map(str::to_owned).collect()).for_rerun().join(" ");
+        assert_eq!(rerun("--workspace --exclude=a --tests --release"), "--release");
+        assert_eq!(rerun("--workspace --features=x --test=t"), "--workspace --features=x");
     }
 }

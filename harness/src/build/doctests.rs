@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::protocol::{self, role};
 use super::{Builder, Program};
@@ -28,10 +28,10 @@ impl Builder<'_> {
     pub(crate) fn doctests(&self, rustdoc: &Program, directory: &Path) -> Result<Vec<(String, Doctest)>> {
         let records = tempfile::tempdir_in(directory)?;
         let mut command = Command::new(&rustdoc.launch.executable);
-        command
-            .args(without_output_options(&rustdoc.launch.arguments))
-            .current_dir(&rustdoc.launch.directory);
-        command.args(["-Zunstable-options", "--test-args=--format=pretty", "--test-args=--color=never"]);
+        let (own, for_libtest) = libtest::Arguments::split_from_rustdoc(&rustdoc.launch.arguments);
+        command.args(own.into_iter().filter(|argument| !asks_for_json(argument)));
+        command.args(for_libtest.to_report().map(|word| format!("--test-args={word}")));
+        command.arg("-Zunstable-options").current_dir(&rustdoc.launch.directory);
         command
             .arg("--persist-doctests")
             .arg(directory)
@@ -39,9 +39,9 @@ impl Builder<'_> {
             .arg(self.tools.path(role::DOCTEST_RUSTC));
         // It reads the instrumented crates itself, to find the doctests.
         command.arg("-Cunsafe-allow-abi-mismatch=sanitizer");
-        if self.toolchain.version.minor >= UNMERGED_SINCE_MINOR {
-            command.arg("--merge-doctests=no");
-        }
+        // An older rustdoc keeps them apart if it must show the output of each.
+        let can_be_told = self.toolchain.version.minor >= UNMERGED_SINCE_MINOR;
+        command.arg(if can_be_told { "--merge-doctests=no" } else { "--test-args=--show-output" });
         command
             .env_clear()
             .envs(&rustdoc.launch.variables)
@@ -52,7 +52,7 @@ impl Builder<'_> {
         let _forwarded = interrupt::forward_to(child.id());
         let output = child.wait_with_output()?;
         let text = String::from_utf8_lossy(&output.stdout);
-        let results = libtest::results(&text);
+        let mut results = libtest::results(&text);
         if results.is_empty() && !output.status.success() {
             bail!("rustdoc failed on {}:\n{text}", rustdoc.id);
         }
@@ -61,12 +61,15 @@ impl Builder<'_> {
         for launch in &mut launches {
             launch.variables = rustdoc.launch.variables.clone();
         }
+        // A macro can make several doctests of one line. Every shard must pair those alike.
+        launches.sort_by(|a, b| a.executable.cmp(&b.executable));
+        results.sort_by(|a, b| a.0.cmp(&b.0));
         let mut doctests = Vec::new();
         for (name, status) in results {
             let doctest = match launches.iter().position(|launch| is_built_from(launch, &name)) {
                 // The shim "ran" it with success, so a failure means that it should have panicked.
                 Some(index) => Doctest::Runnable {
-                    launch: launches.swap_remove(index),
+                    launch: launches.remove(index),
                     should_panic: status == Status::Failed,
                 },
                 None => {
@@ -75,24 +78,18 @@ impl Builder<'_> {
             };
             doctests.push((name, doctest));
         }
-        doctests.sort_by(|a, b| a.0.cmp(&b.0));
+        ensure!(
+            launches.is_empty(),
+            "rustdoc built doctests of {} that it did not name:\n{text}",
+            rustdoc.id
+        );
         Ok(doctests)
     }
 }
 
 /// We read rustdoc's output, so it must have its usual form.
-fn without_output_options(arguments: &[OsString]) -> Vec<&OsString> {
-    let is_quiet = |argument: Option<&OsString>| {
-        argument.is_some_and(|argument| argument == "--quiet" || argument == "-q")
-    };
-    let goes = |index: usize| {
-        (arguments[index] == "--test-args" && is_quiet(arguments.get(index + 1)))
-            || ["--error-format=", "--json="]
-                .iter()
-                .any(|flag| arguments[index].to_string_lossy().starts_with(flag))
-            || (index > 0 && arguments[index - 1] == "--test-args" && is_quiet(arguments.get(index)))
-    };
-    (0..arguments.len()).filter(|&index| !goes(index)).map(|index| &arguments[index]).collect()
+fn asks_for_json(argument: &OsString) -> bool {
+    ["--error-format=", "--json="].iter().any(|flag| argument.to_string_lossy().starts_with(flag))
 }
 
 /// `src/lib.rs - parse (line 7)` is kept in `src_lib_rs_7_0`.

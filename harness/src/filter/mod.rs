@@ -59,25 +59,25 @@ impl Rule {
         format!("{kind}:{}", self.pattern)
     }
 
-    fn matches(&self, race: &Race) -> bool {
-        race.accesses.iter().any(|access| self.matches_access(access))
+    fn matches(&self, race: &Race, root: &Path) -> bool {
+        race.accesses.iter().any(|access| self.matches_access(access, root))
             || (self.kind == RuleKind::Race
                 && race.variable.as_ref().is_some_and(|name| self.fits_template(name)))
     }
 
-    fn matches_access(&self, access: &Access) -> bool {
-        let mut tops = access.top().into_iter().chain(access.frames.first());
-        let fits = |frame: &Frame| texts(frame).any(|text| self.fits_template(&text));
+    fn matches_access(&self, access: &Access, root: &Path) -> bool {
+        let fits = |frame: &Frame| texts(frame, root).any(|text| self.fits_template(&text));
         match self.kind {
             RuleKind::Blacklist | RuleKind::Whitelist => {
-                tops.any(|frame| is_named(&frame.function, &self.pattern))
+                access.top().is_some_and(|frame| is_named(&frame.function, &self.pattern))
             }
             RuleKind::Frame => {
                 let glob = WildMatch::new(&self.pattern);
-                access.frames.iter().flat_map(texts).any(|text| glob.matches(&text))
+                access.frames.iter().flat_map(|frame| texts(frame, root)).any(|text| glob.matches(&text))
             }
             RuleKind::Race => access.frames.iter().any(fits),
-            RuleKind::RaceTop => tops.any(fits),
+            // To ThreadSanitizer, a frame of std can be the top one.
+            RuleKind::RaceTop => access.top().into_iter().chain(access.frames.first()).any(fits),
         }
     }
 
@@ -89,10 +89,11 @@ impl Rule {
     }
 }
 
-fn texts(frame: &Frame) -> impl Iterator<Item = String> {
+fn texts(frame: &Frame, root: &Path) -> impl Iterator<Item = String> {
     [frame.function.clone(), plain(&frame.function)]
         .into_iter()
         .chain(frame.file.clone())
+        .chain(frame.file.as_ref().map(|file| root.join(file).display().to_string()))
         .chain(frame.module.clone())
 }
 
@@ -111,12 +112,13 @@ impl Filter {
     pub(crate) fn suppression(&self, race: &Race, known_races: bool) -> Option<Suppression> {
         let (whitelist, others): (Vec<&Rule>, Vec<&Rule>) =
             self.rules.iter().partition(|rule| rule.kind == RuleKind::Whitelist);
-        if let Some(rule) = others.iter().find(|rule| rule.matches(race)) {
+        if let Some(rule) = others.iter().find(|rule| rule.matches(race, &self.root)) {
             return Some(Suppression { rule: rule.label(), reason: rule.reason.clone() });
         }
         // As in the kernel, an empty whitelist filters nothing.
-        let is_listed =
-            |access| whitelist.is_empty() || whitelist.iter().any(|rule| rule.matches_access(access));
+        let is_listed = |access| {
+            whitelist.is_empty() || whitelist.iter().any(|rule| rule.matches_access(access, &self.root))
+        };
         if !race.accesses.iter().all(is_listed) {
             return Some(Suppression { rule: NOT_WHITELISTED.into(), reason: None });
         }
@@ -138,7 +140,7 @@ impl Filter {
 
     /// The labels of all rules that match, so that one in another's shadow is not called unused.
     pub(crate) fn matching(&self, race: &Race) -> Vec<String> {
-        self.rules.iter().filter(|rule| rule.matches(race)).map(Rule::label).collect()
+        self.rules.iter().filter(|rule| rule.matches(race, &self.root)).map(Rule::label).collect()
     }
 
     pub(crate) fn usage<'a>(&self, hits: impl Iterator<Item = &'a String> + Clone) -> Vec<FilterUse> {
@@ -170,12 +172,12 @@ mod tests {
         let rules =
             patterns.iter().map(|&pattern| Rule { kind, pattern: pattern.into(), reason: None }).collect();
         let race = race(&[&["core::ptr::write", "app::store", "app::outer"], &["app::load"]]);
-        Filter { rules, ..Filter::default() }.suppression(&race, true).is_some()
+        Filter { rules, root: "/w".into(), ..Filter::default() }.suppression(&race, true).is_some()
     }
 
     #[test]
     fn lists_look_at_the_top_frames() {
-        assert!(drops(RuleKind::Blacklist, &["store"]) && !drops(RuleKind::Blacklist, &["outer"]));
+        assert!(drops(RuleKind::Blacklist, &["store"]) && !drops(RuleKind::Blacklist, &["outer", "write"]));
         assert!(drops(RuleKind::Whitelist, &["store"]) && !drops(RuleKind::Whitelist, &["store", "load"]));
     }
 
@@ -187,6 +189,7 @@ mod tests {
                 && !drops(RuleKind::Frame, &["outer"])
         );
         assert!(drops(RuleKind::Race, &["p::o*r$"]) && !drops(RuleKind::Race, &["^outer", "out$"]));
+        assert!(drops(RuleKind::Frame, &["*/app/*"]) && drops(RuleKind::Race, &["/app/"]));
         assert!(drops(RuleKind::RaceTop, &["stor"]) && !drops(RuleKind::RaceTop, &["outer"]));
     }
 

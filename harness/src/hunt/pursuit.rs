@@ -146,7 +146,7 @@ impl Hunt<'_> {
         if !ending.status.is_failure() {
             return Ok(());
         }
-        if self.is_interactive || job.is_together() {
+        if self.is_interactive || (job.is_together() && ending.status == Status::TimedOut) {
             result.output = Some(ending.output);
             return Ok(());
         }

@@ -6,6 +6,8 @@ use crate::run::libtest;
 pub(crate) struct Rerun {
     /// The subcommand and the options that stay the same.
     pub(crate) words: Vec<String>,
+    /// Whether those choose the packages already.
+    pub(crate) selects_packages: bool,
 }
 
 impl Rerun {
@@ -31,7 +33,11 @@ impl Rerun {
             }
         };
         let separator = (!trailing.is_empty()).then(|| "--".to_owned());
-        let words = self.words.iter().chain(&program.selection).chain(&separator).chain(&trailing);
+        let selection = program
+            .selection
+            .iter()
+            .filter(|word| !(self.selects_packages && word.starts_with("--package=")));
+        let words = self.words.iter().chain(selection).chain(&separator).chain(&trailing);
         words.fold("cargo kcsan".into(), |command, word| format!("{command} {}", quote(word)))
     }
 }

@@ -41,16 +41,23 @@ impl Hunt<'_> {
 
     pub(crate) fn run_doctests(&self, program: &Program, mut doctests: Vec<(String, Doctest)>) -> Result<()> {
         doctests.retain(|(name, _)| self.holds(name));
+        let (_, arguments) = libtest::Arguments::split_from_rustdoc(&program.launch.arguments);
+        if arguments.only_lists {
+            doctests.iter().for_each(|(name, _)| self.show_listed(name));
+            return Ok(());
+        }
         (self.observer)(Progress::Binary { id: &program.id, tests: doctests.len() });
         let memory = self.memory(program);
-        in_parallel(&doctests, self.workers(None), |(name, doctest)| match doctest {
-            Doctest::Runnable { launch, should_panic } => self.run_alone(
-                &Job { launch, should_panic: *should_panic, ..Job::new(program, vec![name]) },
-                &memory,
-            ),
-            Doctest::Settled(status, output) => {
-                self.finish(TestResult { output: output.clone(), ..unrun(program, name, *status) });
-                Ok(())
+        in_parallel(&doctests, self.workers(asked_threads(program, &arguments)), |(name, doctest)| {
+            match doctest {
+                Doctest::Runnable { launch, should_panic } => self.run_alone(
+                    &Job { launch, should_panic: *should_panic, ..Job::new(program, vec![name]) },
+                    &memory,
+                ),
+                Doctest::Settled(status, output) => {
+                    self.finish(TestResult { output: output.clone(), ..unrun(program, name, *status) });
+                    Ok(())
+                }
             }
         })?;
         lock(&memory).save();
@@ -62,7 +69,7 @@ impl Hunt<'_> {
         let mut listed = self.list(program, &arguments, arguments.only_ignored)?;
         listed.retain(|name| self.holds(name));
         if arguments.only_lists {
-            listed.iter().for_each(|name| (self.observer)(Progress::Output(&format!("{name}: test\n"))));
+            listed.iter().for_each(|name| self.show_listed(name));
             return Ok(());
         }
         let skips = !arguments.runs_ignored && !listed.is_empty();
@@ -73,8 +80,7 @@ impl Hunt<'_> {
             listed.iter().map(String::as_str).partition(|&name| ignored.contains(name));
         ignored.iter().for_each(|name| self.finish(unrun(program, name, Status::Ignored)));
 
-        let from_environment = program.launch.variables.get(std::ffi::OsStr::new("RUST_TEST_THREADS"));
-        let threads = arguments.threads.or_else(|| from_environment?.to_str()?.parse().ok());
+        let threads = asked_threads(program, &arguments);
         let (workers, memory) = (self.workers(threads), self.memory(program));
         let first_result = lock(&self.outcome).tests.len();
         let mut alone = self.triage(program, &tests, workers)?;
@@ -99,6 +105,10 @@ impl Hunt<'_> {
         Ok(())
     }
 
+    fn show_listed(&self, name: &str) {
+        (self.observer)(Progress::Output(&format!("{name}: test\n")));
+    }
+
     fn holds(&self, test: &str) -> bool {
         self.partition.is_none_or(|partition| partition.holds(test))
     }
@@ -114,7 +124,7 @@ impl Hunt<'_> {
 
     /// Stalls that spin need a second processor for their partner.
     fn workers(&self, asked: Option<usize>) -> usize {
-        let processors = std::thread::available_parallelism().map_or(1, usize::from);
+        let processors = processors();
         asked
             .unwrap_or(if self.settings.stall_budget_percent == 0 { processors / 2 } else { processors })
             .max(1)
@@ -193,12 +203,18 @@ impl Hunt<'_> {
             .map(|result| result.into_iter().for_each(|result| self.finish(result)))
     }
 
-    /// Each test has passed alone, so a failure here is only worth a warning.
+    /// Each test has passed alone, so a failure counts only if `cargo test` would fail too.
     fn run_together(&self, job: &Job<'_>, memory: &Mutex<Memory>) -> Result<()> {
         if interrupt::is_requested() {
             return Ok(());
         }
         let Some(result) = self.run_remembering(job, TOGETHER, memory)? else { return Ok(()) };
+        // The time limit is meant for one test, and on one processor cargo would run one at a time.
+        let fails_under_cargo = matches!(result.status, Status::Failed | Status::Crashed) && processors() > 1;
+        if fails_under_cargo {
+            self.finish(result);
+            return Ok(());
+        }
         let failure =
             result.output.map(|output| Disturbance { status: result.status, seed: self.seed, output });
         if let Some(trouble) = failure.or(result.under_delays) {
@@ -211,6 +227,15 @@ impl Hunt<'_> {
         (self.observer)(Progress::Test(&result));
         lock(&self.outcome).tests.push(result);
     }
+}
+
+fn processors() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+fn asked_threads(program: &Program, arguments: &libtest::Arguments) -> Option<usize> {
+    let from_environment = program.launch.variables.get(std::ffi::OsStr::new("RUST_TEST_THREADS"));
+    arguments.threads.or_else(|| from_environment?.to_str()?.parse().ok())
 }
 
 fn unrun(program: &Program, name: &str, status: Status) -> TestResult {

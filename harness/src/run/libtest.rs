@@ -43,6 +43,24 @@ impl Arguments {
         parsed
     }
 
+    /// Parts rustdoc's command line into its own arguments and those that it hands to libtest.
+    pub(crate) fn split_from_rustdoc(given: &[OsString]) -> (Vec<&OsString>, Self) {
+        let (mut own, mut handed_on) = (Vec::new(), Vec::new());
+        let mut words = given.iter();
+        while let Some(word) = words.next() {
+            if word == "--test-args" { handed_on.extend(words.next().cloned()) } else { own.push(word) }
+        }
+        (own, Self::parse(&handed_on))
+    }
+
+    /// The same choice of tests, with output that `results` can read.
+    pub(crate) fn to_report(&self) -> impl Iterator<Item = &str> {
+        let ignored = if self.only_ignored { "--ignored" } else { "--include-ignored" };
+        let fixed =
+            ["--format=pretty", "--color=never"].into_iter().chain(self.runs_ignored.then_some(ignored));
+        fixed.chain(self.filters.iter().chain(&self.passed_on).map(String::as_str))
+    }
+
     pub(crate) fn to_list(&self, only_ignored: bool) -> Vec<OsString> {
         let fixed = ["--list", "--format=terse"].into_iter().chain(only_ignored.then_some("--ignored"));
         fixed.chain(self.filters.iter().chain(&self.passed_on).map(String::as_str)).map(Into::into).collect()
@@ -78,7 +96,7 @@ pub(crate) fn results(output: &str) -> Vec<(String, Status)> {
         let statuses = [("ok", Status::Passed), ("FAILED", Status::Failed), ("ignored", Status::Ignored)];
         Some((name.to_owned(), statuses.iter().find(|(word, _)| result.starts_with(word))?.1))
     };
-    output.lines().take_while(|&line| line != "failures:").filter_map(read).collect()
+    output.lines().take_while(|line| !["successes:", "failures:"].contains(line)).filter_map(read).collect()
 }
 
 /// What libtest printed for one failed test.

@@ -77,7 +77,7 @@ impl Launch {
         while Instant::now() < end && output.read_from(&mut pipe, Duration::ZERO) {}
         let mut output = output.into_text();
         let status = match exit.signal() {
-            _ if interrupt::is_requested() && !exit.success() => return Ok(None),
+            _ if interrupt::is_requested() && (terminated.is_some() || !exit.success()) => return Ok(None),
             _ if terminated.is_some() => Status::TimedOut,
             Some(_) => {
                 output += &format!("\n{exit}\n");

@@ -67,10 +67,13 @@ impl Snapshot {
         &self.path
     }
 
-    /// A race of unknown origin may be a recorded one whose other side just slipped past.
     pub(crate) fn accounts_for(&self, race: &Race) -> bool {
-        let identity = Identity::of(race);
-        self.recorded.contains_key(&identity)
+        self.knows(&Identity::of(race))
+    }
+
+    /// A race of unknown origin may be a recorded one whose other side just slipped past.
+    fn knows(&self, identity: &Identity) -> bool {
+        self.recorded.contains_key(identity)
             || self.recorded.keys().any(|recorded| identity.is_half_of(recorded))
     }
 
@@ -148,14 +151,14 @@ impl Snapshot {
     fn missed_by(&self, outcome: &Outcome) -> impl Iterator<Item = &Entry> {
         let shown: BTreeSet<Identity> =
             outcome.races.iter().chain(&outcome.suppressed).map(Identity::of).collect();
-        self.recorded.values().filter(move |entry| !shown.contains(&entry.identity))
+        self.recorded.values().filter(move |entry| {
+            !shown.contains(&entry.identity) && !shown.iter().any(|race| race.is_half_of(&entry.identity))
+        })
     }
 
     fn insert_new(&self, draft: &mut Draft, sightings: &Sightings) -> usize {
         let mut added = 0;
-        for (identity, tests) in
-            sightings.iter().filter(|(identity, _)| !self.recorded.contains_key(identity))
-        {
+        for (identity, tests) in sightings.iter().filter(|(identity, _)| !self.knows(identity)) {
             draft.insert(Entry { identity: identity.clone(), tests: tests.clone(), required: false });
             added += 1;
         }

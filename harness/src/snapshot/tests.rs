@@ -236,3 +236,15 @@ fn thousands_of_races_stay_fast() {
     // Generous, for a debug build on a busy machine.
     assert!(start.elapsed() < Duration::from_secs(60), "{:?}", start.elapsed());
 }
+
+#[test]
+fn half_of_a_recorded_race_is_neither_new_nor_missed() {
+    let project = Project::knowing(&[race("a", &["one"])]);
+    let mut half = race("a", &["one"]);
+    half.accesses.truncate(1);
+    let mut seen = outcome(&["one"], vec![half]);
+    let mut snapshot = project.snapshot();
+    snapshot.check(&mut seen);
+    assert!(seen.races.is_empty() && seen.unseen.is_empty() && snapshot.diff(&seen).is_none());
+    assert_eq!((snapshot.bless(&seen).unwrap(), snapshot.prune(&seen).unwrap()), (0, 0));
+}

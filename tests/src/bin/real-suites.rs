@@ -22,7 +22,8 @@ const SUITES: [Suite; 8] = [
     Suite { name: "arc-swap", version: "1.9.5", arguments: &["--tests"] },
     Suite { name: "crossbeam-deque", version: "0.8.8", arguments: &["--tests"] },
     Suite { name: "parking_lot", version: "0.13.0", arguments: &["--tests"] },
-    Suite { name: "rusqlite", version: "0.43.0", arguments: &["--tests", "--features=bundled"] },
+    // The tests of later versions need a newer Rust than 1.95.
+    Suite { name: "rusqlite", version: "0.40.2", arguments: &["--tests", "--features=bundled"] },
     Suite { name: "rayon", version: "1.12.0", arguments: &["--tests"] },
     Suite {
         name: "tokio",
