@@ -17,6 +17,9 @@ struct Suite {
     arguments: &'static [&'static str],
 }
 
+/// For each test binary. One of rayon's runs for over ten minutes under ThreadSanitizer.
+const TSAN_LIMIT_SECONDS: u32 = 120;
+
 const SUITES: [Suite; 8] = [
     Suite { name: "bytes", version: "1.12.2", arguments: &["--tests"] },
     Suite { name: "arc-swap", version: "1.9.5", arguments: &["--tests"] },
@@ -86,11 +89,23 @@ impl Suite {
         let mut cells =
             vec![format!("{} {}", self.name, self.version), format!("{passed} passed, {seconds:.0} s")];
 
-        let tsan = || to_the_end(test(cargo_with_tsan(&directory), "target-tsan"));
+        let tsan = || {
+            let mut command = to_the_end(test(cargo_with_tsan(&directory), "target-tsan"));
+            command.arg(format!("--config=target.{TARGET}.runner='timeout --verbose {TSAN_LIMIT_SECONDS}'"));
+            command
+        };
         let (text, seconds) = self.run(tsan, &file("tsan.log"))?;
         let reports: BTreeSet<&str> =
             text.lines().filter(|line| line.starts_with("SUMMARY: Thread")).collect();
-        cells.push(format!("{} passed, {} reports, {seconds:.0} s", passed_count(&text), reports.len()));
+        let cut_short = match text.matches("timeout: sending signal").count() {
+            0 => String::new(),
+            binaries => format!(", {binaries} cut short"),
+        };
+        cells.push(format!(
+            "{} passed, {} reports, {seconds:.0} s{cut_short}",
+            passed_count(&text),
+            reports.len()
+        ));
 
         let mut agrees = true;
         for preset in ["strict", "weak-memory"] {
