@@ -36,7 +36,13 @@ impl Layers {
                 names.join(", ")
             )));
         }
-        Self::from_text(name, &syntax::read_text(&path)?, |line| format!("{}:{line}", path.display()))
+        let layers =
+            Self::from_text(name, &syntax::read_text(&path)?, |line| format!("{}:{line}", path.display()))?;
+        // An empty or wrong file would quietly choose the lenient defaults.
+        if layers.given.iter().all(Option::is_none) {
+            return Err(Error::at(path.display(), "this preset sets no KCSAN option"));
+        }
+        Ok(layers)
     }
 
     /// `origin` words the place of a line.
@@ -165,6 +171,12 @@ mod tests {
         for (text, message) in cases {
             assert_eq!(read(text).unwrap_err(), message);
         }
+    }
+
+    #[test]
+    fn a_file_that_sets_nothing_is_refused() {
+        let error = Layers::preset("null", Path::new("/dev")).unwrap_err();
+        assert_eq!(error.to_string(), "/dev/null: this preset sets no KCSAN option");
     }
 
     #[test]
