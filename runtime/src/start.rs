@@ -22,6 +22,7 @@ pub extern "C" fn __tsan_init() {
     };
     // SAFETY: both sources map a whole session for good, with its settings written.
     let session = unsafe { Session::at(header) };
+    platform::die_with_parent(session.harness);
     if session.has(flag::SELFTEST) && !watch::passes_selftest() {
         platform::die(b"kcsan: the self-test failed\n");
     }

@@ -43,6 +43,20 @@ fn an_interrupt_keeps_the_results_so_far() {
 }
 
 #[test]
+fn a_test_does_not_outlive_a_killed_tool() {
+    let hangs = r#"#[test] fn hangs() {
+        std::fs::write("draft", std::process::id().to_string()).unwrap();
+        std::fs::rename("draft", "child").unwrap();
+        loop { std::thread::park() }
+    }"#;
+    let project = Project::new("", hangs);
+    let mut tool = project.command("test --lib").stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    until(|| project.directory.join("child").exists().then_some(()).ok_or("the hang".into()));
+    tool.kill().and_then(|()| tool.wait()).unwrap();
+    await_the_childs_end(&project);
+}
+
+#[test]
 fn a_crash_loses_no_report() {
     let project =
         Project::new("", &format!("{RACY} #[test] fn aborts() {{ race(); std::process::abort() }}"));

@@ -1,5 +1,6 @@
 //! One run of one program: its process, its session, and what it logged.
 
+mod affinity;
 pub(crate) mod events;
 pub(crate) mod libtest;
 mod process;

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use super::affinity::Confinement;
 use crate::{Status, interrupt};
 
 /// How often a running program is looked at.
@@ -109,29 +110,19 @@ impl Launch {
         if leads {
             command.process_group(0);
         }
-        let processor = supervision.one_processor.and_then(allowed_processor);
-        // SAFETY: two system calls, which are safe between fork and exec.
-        unsafe {
-            command.pre_exec(move || {
-                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-                processor.inspect(|set| _ = libc::sched_setaffinity(0, size_of_val(set), set));
-                Ok(())
-            });
+        // With `pre_exec`, spawning forks, at a cost that grows with the symbols we have loaded.
+        // The runtime makes the same request, so only a runner needs it.
+        if !self.runner.is_empty() {
+            // SAFETY: one system call, which is safe between fork and exec.
+            unsafe {
+                command.pre_exec(|| {
+                    libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
+                    Ok(())
+                });
+            }
         }
+        let _inherited = supervision.one_processor.and_then(Confinement::enter);
         Ok((Group { child: command.spawn()?, leads }, pipe))
-    }
-}
-
-fn allowed_processor(choice: usize) -> Option<libc::cpu_set_t> {
-    // SAFETY: zeros are an empty set, and the indices are within it.
-    unsafe {
-        let mut set: libc::cpu_set_t = std::mem::zeroed();
-        libc::sched_getaffinity(0, size_of_val(&set), &raw mut set);
-        let allowed: Vec<usize> =
-            (0..libc::CPU_SETSIZE as usize).filter(|&cpu| libc::CPU_ISSET(cpu, &set)).collect();
-        libc::CPU_ZERO(&mut set);
-        libc::CPU_SET(allowed[choice.checked_rem(allowed.len())?], &mut set);
-        Some(set)
     }
 }
 

@@ -34,6 +34,7 @@ impl Session {
         // SAFETY: zeros are a valid header, and no other process has it yet.
         let header = unsafe { &mut *session.memory.as_mut_ptr().cast::<Header>() };
         (header.magic, header.settings, header.plan) = (wire::MAGIC, settings, plan);
+        header.harness = std::process::id().into();
         header.targets[..targets.len()].copy_from_slice(&targets);
         header.control.reset(&settings);
         Ok(session)

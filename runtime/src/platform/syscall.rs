@@ -38,6 +38,16 @@ pub fn process_id() -> u32 {
     unsafe { syscall(39, []) as u32 }
 }
 
+/// If `process` is our parent, has the kernel kill us when it dies.
+pub fn die_with_parent(process: u64) {
+    // SAFETY: getppid takes nothing, and prctl(PR_SET_PDEATHSIG, SIGKILL) only numbers.
+    unsafe {
+        if process != 0 && syscall(110, []) as u64 == process {
+            syscall(157, [1, 9]);
+        }
+    }
+}
+
 pub fn thread_id() -> u32 {
     // SAFETY: gettid takes nothing.
     unsafe { syscall(186, []) as u32 }

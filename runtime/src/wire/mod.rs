@@ -193,6 +193,8 @@ pub struct Header {
     pub magic: u64,
     pub settings: Settings,
     pub plan: Plan,
+    /// The harness's process id, or 0 for a binary on its own.
+    pub harness: u64,
     pub control: Control,
     /// Bytes of the log that have been handed out.
     pub log_end: AtomicU64,
