@@ -44,9 +44,8 @@ impl Memory {
 
     /// A failure loses only a head start.
     pub(crate) fn save(&self) {
-        if let (Some(directory), Ok(json)) = (self.path.parent(), serde_json::to_vec(self))
-            && (!self.tests.is_empty() || self.path.exists())
-            && std::fs::create_dir_all(directory).is_ok()
+        if (!self.tests.is_empty() || self.path.exists())
+            && let Ok(json) = serde_json::to_vec(self)
         {
             _ = atomic_file::write(&self.path, &json);
         }
