@@ -8,8 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::protocol::{self, role};
 use super::{Builder, Program};
+use crate::base::interrupt;
+use crate::model::Status;
 use crate::run::{Launch, libtest};
-use crate::{Status, interrupt};
 
 /// From this Rust on, rustdoc can be told not to merge doctests into one program.
 const UNMERGED_SINCE_MINOR: u64 = 94;

@@ -12,7 +12,7 @@ use object::read::archive::ArchiveFile;
 use object::{Object, ObjectSymbol};
 
 use super::toolchain::{TARGET, Toolchain, output_of};
-use crate::function_name::plain;
+use crate::base::function_name::plain;
 
 /// The end of a function's name, and the hook that gets it as its fifth argument.
 const HOOKS: [(&str, &str); 5] = [

@@ -27,12 +27,6 @@ pub(crate) fn check_target(target: &str) -> Result<()> {
     Ok(())
 }
 
-/// The toolchain that a build in this directory would use, if we support it.
-pub fn describe() -> Result<String> {
-    let user = super::UserConfig::load(&super::CargoArgs::default())?;
-    Ok(format!("Rust {} for {TARGET}", Toolchain::probe(user.rustc)?.version))
-}
-
 impl Toolchain {
     pub(crate) fn probe(rustc: PathBuf) -> Result<Self> {
         ensure!(!kcsan_runtime::OBJECT.is_empty(), "cargo kcsan runs only on {TARGET}");
@@ -56,10 +50,10 @@ impl Toolchain {
         Ok(Self { rustc, description, version })
     }
 
-    /// Whether the user's own code may use unstable features.
-    pub(crate) fn allows_features(&self, user: &super::UserConfig) -> bool {
+    /// Whether the user's own code may use unstable features, given their `RUSTC_BOOTSTRAP`.
+    pub(crate) fn allows_features(&self, bootstrap: Option<OsString>) -> bool {
         let unstable = ["nightly", "dev"].iter().any(|channel| self.version.pre.starts_with(channel));
-        unstable || user.variable("RUSTC_BOOTSTRAP").is_some_and(|value| !value.is_empty())
+        unstable || bootstrap.is_some_and(|value| !value.is_empty())
     }
 
     pub(crate) fn std_archive(&self) -> Result<Option<PathBuf>> {

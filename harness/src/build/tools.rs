@@ -11,7 +11,7 @@ use super::glue;
 use super::protocol::{self, Entries, key, role};
 use super::toolchain::{TARGET, Toolchain, output_of};
 use super::user_config::UserConfig;
-use crate::digest::digest;
+use crate::base::digest::digest;
 
 static SHIM: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/shim"));
 static PRELUDE: &str = include_str!("prelude.h");
@@ -59,7 +59,10 @@ impl Tools {
         let mut settings = Entries::default();
         settings.extend(key::RUSTC_FLAG, RUSTC_FLAGS.iter().copied());
         // `RUSTC_BOOTSTRAP` is for our flags, and must not let the user's code use nightly features.
-        settings.extend(key::RUSTC_FLAG, (!toolchain.allows_features(user)).then_some("-Zallow-features="));
+        settings.extend(
+            key::RUSTC_FLAG,
+            (!toolchain.allows_features(user.variable("RUSTC_BOOTSTRAP"))).then_some("-Zallow-features="),
+        );
         settings.extend(key::SANITIZER_FLAG, SANITIZER_FLAGS.iter().copied());
         let compile_stamp = digest((SHIM, settings.to_bytes()));
         let compilers = [(key::CC, user.compiler("CC", "cc")), (key::CXX, user.compiler("CXX", "c++"))];

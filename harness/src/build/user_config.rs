@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use toml_edit::{DocumentMut, Item};
 
-use super::CargoArgs;
 use super::toolchain::{TARGET, check_target};
+use crate::config::CargoArgs;
 
 pub(crate) struct UserConfig {
     pub(crate) rustc: PathBuf,

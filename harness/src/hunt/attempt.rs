@@ -8,7 +8,7 @@ use kcsan_runtime::wire::{self, Counter, Plan, Target, flag};
 
 use super::leads::{Pair, pair};
 use super::{Hunt, Job, Progress, lock};
-use crate::Status;
+use crate::model::Status;
 use crate::run::events::{Event, Modules, RawRace, Reader};
 use crate::run::{Ending, Launch, Session, Supervision};
 

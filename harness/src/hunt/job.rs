@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::build::{Program, ProgramKind};
-use crate::naming::{Namer, thread_name};
+use crate::evidence::naming::{Namer, thread_name};
 use crate::run::events::RawRace;
 use crate::run::{Launch, libtest};
 

@@ -6,8 +6,8 @@ use kcsan_runtime::wire::{self, Target, mode};
 use serde::{Deserialize, Serialize};
 
 use super::stress::Stress;
-use crate::Frame;
-use crate::naming::thread_name;
+use crate::evidence::naming::thread_name;
+use crate::model::Frame;
 use crate::run::events::Modules;
 
 /// What one run can take on. Holds get in each other's way, and a thread has one window at a time.
@@ -313,7 +313,7 @@ impl Leads {
             .filter_map(|(&pair, lead)| Some((pair, lead, lead.next_tactic(self.weak_memory)?)))
             .collect();
         open.sort_by_cached_key(|(pair, lead, _)| {
-            (!lead.unordered, lead.tried.len(), crate::digest::number((seed, pair)))
+            (!lead.unordered, lead.tried.len(), crate::base::digest::number((seed, pair)))
         });
         let (mut aiming, mut room) = (Aiming::default(), CAPACITY);
         let foremost = open.first().map(|(_, lead, tactic)| (lead.unordered, tactic.mode));

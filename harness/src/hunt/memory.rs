@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::leads::Lead;
-use crate::atomic_file;
-use crate::digest::digest;
+use crate::base::atomic_file;
+use crate::base::digest::digest;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Memory {

@@ -11,9 +11,10 @@ use super::effort::Spent;
 use super::leads::{Aiming, Lead, Leads};
 use super::stress::Stress;
 use super::{Hunt, Job, Progress, lock};
+use crate::base::digest;
 use crate::build::ProgramKind;
+use crate::model::{Disturbance, Status, Suspect, TestResult};
 use crate::run::{Ending, Supervision};
-use crate::{Disturbance, Status, Suspect, TestResult, digest};
 
 pub(super) const KEPT_OUTPUT_BYTES: usize = 32 << 10;
 const SHOWN_OUTPUT_BYTES: usize = 4 << 20;

@@ -16,9 +16,10 @@ use super::effort::Spent;
 use super::memory::Memory;
 use super::pursuit::KEPT_OUTPUT_BYTES;
 use super::{Hunt, Job, Progress, lock};
+use crate::base::interrupt;
 use crate::build::{Doctest, Program};
+use crate::model::{Disturbance, Status, TestResult};
 use crate::run::{Supervision, libtest};
-use crate::{Disturbance, Status, TestResult, interrupt};
 
 /// In a binary with more tests than this, starting a process for each would cost the most.
 const MANY_TESTS: usize = 256;

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use crate::Status;
+use crate::model::Status;
 
 /// The user's arguments, sorted by what we do with them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

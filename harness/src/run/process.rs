@@ -12,7 +12,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::affinity::Confinement;
-use crate::{Status, interrupt};
+use crate::base::interrupt;
+use crate::model::Status;
 
 /// How often a running program is looked at.
 const TICK: Duration = Duration::from_millis(50);

@@ -1,0 +1,188 @@
+//! One invocation from its options to its outcome.
+
+use std::path::Path;
+use std::sync::{Mutex, RwLock};
+
+use anyhow::{Result, ensure};
+use kcsan_presets::{Config, Key};
+
+use crate::api::harness::Harness;
+use crate::api::standalone;
+use crate::base::interrupt;
+use crate::build::{Builder, Built, ProgramKind};
+use crate::config::CargoArgs;
+use crate::config::project::Project;
+use crate::evidence::naming::Namer;
+use crate::hunt::{Hunt, Observer, Rerun, lock};
+use crate::model::partition::Partition;
+use crate::model::{Outcome, Status, TestResult, settings};
+use crate::run::libtest;
+use crate::verdict::snapshot::Snapshot;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Test,
+    Run,
+    /// `Run`, with the program's first run on our own streams.
+    RunInteractively,
+}
+
+pub struct Invocation<'a> {
+    harness: &'a Harness,
+    project: Project,
+    config: Config,
+    snapshot: Option<Snapshot>,
+    pub partition: Option<Partition>,
+}
+
+/// What [`Invocation::check_snapshot`] did and found.
+#[derive(Default)]
+pub struct SnapshotNews {
+    pub path: String,
+    pub recorded: usize,
+    pub pruned: usize,
+    pub diff: Option<String>,
+}
+
+/// Every option's value and its source, in a workspace or outside of any.
+pub fn describe_config(harness: &Harness) -> Result<String> {
+    let arguments = CargoArgs(harness.cargo_args.clone());
+    let has_manifest =
+        std::env::current_dir()?.ancestors().any(|directory| directory.join("Cargo.toml").is_file());
+    let project =
+        if has_manifest || !arguments.0.is_empty() { Project::locate(arguments)? } else { Project::absent() };
+    Ok(project.config(harness.preset.as_deref(), &harness.assignments)?.describe())
+}
+
+impl<'a> Invocation<'a> {
+    pub fn new(harness: &'a Harness) -> Result<Self> {
+        let project = Project::locate(CargoArgs(harness.cargo_args.clone()))?;
+        let config = project.config(harness.preset.as_deref(), &harness.assignments)?;
+        Ok(Self { harness, project, config, snapshot: None, partition: None })
+    }
+
+    pub fn workspace_root(&self) -> &Path {
+        &self.project.root
+    }
+
+    /// Before the runs, so that a damaged file costs no time.
+    pub fn load_snapshot(&mut self) -> Result<()> {
+        self.snapshot = Some(Snapshot::load(&self.project.root, self.config.preset_name())?);
+        Ok(())
+    }
+
+    /// Moves recorded races to `suppressed`, also when changing the file fails.
+    pub fn check_snapshot(
+        &mut self,
+        outcome: &mut Outcome,
+        bless: bool,
+        prune: bool,
+    ) -> Result<SnapshotNews> {
+        let Some(snapshot) = &mut self.snapshot else { return Ok(SnapshotNews::default()) };
+        snapshot.check(outcome);
+        let recorded = if bless { snapshot.bless(outcome)? } else { 0 };
+        let pruned = if prune { snapshot.prune(outcome)? } else { 0 };
+        snapshot.check(outcome);
+        let path =
+            snapshot.path().strip_prefix(&self.project.root).unwrap_or(snapshot.path()).display().to_string();
+        Ok(SnapshotNews { path, recorded, pruned, diff: snapshot.diff(outcome) })
+    }
+
+    /// Builds binaries that run on their own and call `helper` to print reports. Returns whether that went well.
+    pub fn build(&self, helper: &Path) -> Result<bool> {
+        let Some(built) = Builder::new(&self.project)?.cargo("build", None, &[])? else { return Ok(false) };
+        self.write_sidecars(&built, helper)?;
+        Ok(true)
+    }
+
+    fn write_sidecars(&self, built: &Built, helper: &Path) -> Result<()> {
+        let filter = self.project.filter(&built.artifacts);
+        let mut executables = built.artifacts.iter().filter_map(|artifact| artifact.executable.as_ref());
+        executables.try_for_each(|executable| {
+            standalone::write_sidecar(executable.as_ref(), &self.config, &filter, helper)
+        })
+    }
+
+    pub fn hunt(&self, mode: Mode, observer: Observer<'_>) -> Result<Outcome> {
+        let Self { harness, project, config, .. } = self;
+        let subcommand = if mode == Mode::Test { "test" } else { "run" };
+        // Small enough for any reader of the JSON to keep exact.
+        let seed = harness.seed.unwrap_or_else(|| rand::random::<u32>().into());
+        let mut outcome = Outcome {
+            schema: Outcome::SCHEMA,
+            preset: config.preset().into(),
+            seed,
+            partition: self.partition.map(|partition| partition.to_string()),
+            packages: project.arguments.packages(),
+            ..Outcome::default()
+        };
+        let builder = Builder::new(project)?;
+        let Some(built) = builder.cargo(subcommand, harness.filter.as_deref(), &harness.args)? else {
+            outcome.interrupted = interrupt::is_requested();
+            outcome.build_failed = !outcome.interrupted;
+            return Ok(outcome);
+        };
+        self.write_sidecars(&built, Path::new(""))?;
+        ensure!(mode == Mode::Test || !built.programs.is_empty(), "cargo ran nothing");
+        outcome.checked.not_instrumented.push("the prebuilt std and system libraries".into());
+        let hunt = Hunt {
+            settings: settings::of(config),
+            scouts: config.flag(Key::Scout),
+            effort: harness.effort,
+            seed,
+            fresh: harness.fresh,
+            partition: self.partition,
+            is_interactive: mode == Mode::RunInteractively,
+            shows_output: mode == Mode::Test && libtest::Arguments::parse(&harness.args).shows_output,
+            preset: config.preset(),
+            output: &project.output,
+            filter: project.filter(&built.artifacts),
+            snapshot: self.snapshot.as_ref(),
+            rerun: self.rerun(subcommand, seed),
+            observer,
+            namer: Mutex::new(Namer::new(project.root.clone(), config)),
+            findings: Mutex::default(),
+            outcome: Mutex::new(outcome),
+            machine: RwLock::default(),
+        };
+        for program in built.programs.iter().take_while(|_| !interrupt::is_requested()) {
+            let ran = match &program.kind {
+                ProgramKind::Libtest => hunt.run_libtest(program),
+                ProgramKind::Whole(name) => hunt.run_whole(program, name),
+                ProgramKind::Rustdoc => {
+                    tempfile::tempdir_in(&project.output).map_err(Into::into).and_then(|directory| {
+                        hunt.run_doctests(program, builder.doctests(program, directory.path())?)
+                    })
+                }
+            };
+            // The races found so far must not be lost with it.
+            if let Some(error) = ran.err().filter(|_| !interrupt::is_requested()) {
+                let (binary, output) = (program.id.clone(), Some(format!("{error:#}")));
+                let failure = TestResult {
+                    name: "(starting)".into(),
+                    binary,
+                    status: Status::Failed,
+                    output,
+                    ..TestResult::default()
+                };
+                lock(&hunt.outcome).tests.push(failure);
+            }
+            lock(&hunt.namer).forget_symbols();
+        }
+        Ok(Outcome { interrupted: interrupt::is_requested(), ..hunt.into_outcome() })
+    }
+
+    fn rerun(&self, subcommand: &str, seed: u64) -> Rerun {
+        let mut words = vec![subcommand.to_owned()];
+        words.extend(self.harness.preset.iter().map(|preset| format!("--preset={preset}")));
+        words.extend(self.harness.assignments.iter().map(|assignment| format!("--set={assignment}")));
+        words.extend(self.harness.effort.stress.then(|| "--stress".into()));
+        words.extend(self.harness.effort.runs.map(|runs| format!("--runs={runs}")));
+        words.extend(
+            self.harness.effort.duration.map(|duration| format!("--duration={}ms", duration.as_millis())),
+        );
+        words.push(format!("--seed={seed}"));
+        words.extend(self.project.arguments.for_rerun());
+        Rerun { words, selects_packages: self.project.arguments.names_features() }
+    }
+}

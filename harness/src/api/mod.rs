@@ -1,0 +1,7 @@
+//! What the library's users and the command line call.
+
+pub(crate) mod contest;
+pub(crate) mod control;
+pub(crate) mod harness;
+pub(crate) mod invocation;
+pub(crate) mod standalone;

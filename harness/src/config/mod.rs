@@ -1,0 +1,8 @@
+//! What the user asked for: cargo's arguments, the manifests' tables and the filters.
+
+mod cargo_args;
+pub(crate) mod filter;
+mod metadata;
+pub(crate) mod project;
+
+pub(crate) use self::cargo_args::CargoArgs;

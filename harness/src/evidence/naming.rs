@@ -1,0 +1,210 @@
+//! Turns what the runtime logged into a [`Race`] with names, and applies the filters to it.
+
+use std::path::PathBuf;
+
+use kcsan_presets::{Config, Key};
+use kcsan_runtime::wire::{self, Kind, Operation, Order, Side, ThreadName, mode};
+
+use crate::base::function_name::plain;
+use crate::config::filter::Filter;
+use crate::evidence::symbols::{Sources, Symbols};
+use crate::evidence::{judge, speculation};
+use crate::model::Identity;
+use crate::model::{Access, Blame, Frame, Race, RaceKind, ValueChange};
+use crate::run::events::{Modules, RawRace};
+
+/// Of the std frames above the user's code, the innermost is kept, and this many of the outermost.
+const OUTER_STD_FRAMES: usize = 2;
+/// Parts of the names of std functions that only pass a call on.
+const PLUMBING: [&str; 9] = [
+    "ops::function::",
+    "std::panic",
+    "core::panic::",
+    "backtrace",
+    "std::thread::",
+    "std::sys::",
+    "std::rt::",
+    "test::",
+    "std::__invoke",
+];
+
+pub(crate) struct Namer {
+    root: PathBuf,
+    symbols: Symbols,
+    sources: Sources,
+    verbose: bool,
+    known_races: bool,
+}
+
+/// A race, and the labels of the filter rules that match it.
+#[derive(Default)]
+pub(crate) struct Named {
+    pub(crate) race: Race,
+    pub(crate) rules: Vec<String>,
+    /// The race's tests are all that share the start of a name, and some may have had no part in it.
+    pub(crate) tests_are_guessed: bool,
+}
+
+pub(crate) fn thread_name(name: &ThreadName) -> String {
+    String::from_utf8_lossy(name.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
+}
+
+impl Namer {
+    pub(crate) fn new(root: PathBuf, config: &Config) -> Self {
+        let (verbose, known_races) = (config.flag(Key::Verbose), config.flag(Key::KnownRaces));
+        Self { sources: Sources::new(root.clone()), root, symbols: Symbols::default(), verbose, known_races }
+    }
+
+    /// Lets go of a binary that will not run again.
+    pub(crate) fn forget_symbols(&mut self) {
+        self.symbols = Symbols::default();
+    }
+
+    /// `None` where a reordered access's window, or the C optimiser, leaves room for doubt.
+    pub(crate) fn name(&mut self, raw: &RawRace, filter: &Filter) -> Option<Named> {
+        if !judge::is_proven(raw, &mut self.symbols) || speculation::may_be_made_up(raw, &mut self.symbols) {
+            return None;
+        }
+        let wire::Race { watcher, partner, old_value, new_value, mask, blame, .. } = &raw.race;
+        let sides = || [watcher, partner].into_iter().filter(|side| side.size != 0);
+        let variable = self.symbols.variable(&raw.modules, sides().map(|side| side.address).max()?);
+        let mut race = Race {
+            kind: if sides().any(|side| side.kind.has(Kind::ASSERT)) {
+                RaceKind::Assert
+            } else {
+                RaceKind::DataRace
+            },
+            accesses: sides().map(|side| self.access(side, &raw.modules, variable.as_deref())).collect(),
+            variable,
+            value_change: (old_value != new_value).then(|| ValueChange {
+                old: *old_value,
+                new: *new_value,
+                mask: (*mask != 0).then_some(*mask),
+            }),
+            blame: (blame.mode != 0).then(|| self.blame(blame, &raw.modules)).into_iter().collect(),
+            ..Race::default()
+        };
+        race.id = Identity::of(&race).id();
+        race.suppressed_by = filter.suppression(&race, self.known_races);
+        let rules = filter.matching(&race);
+        race.accesses.iter_mut().for_each(|access| trim(&mut access.frames));
+        Some(Named { race, rules, tests_are_guessed: false })
+    }
+
+    /// The plain names of the functions that led to an access, and to its thread.
+    pub(crate) fn ancestry(&mut self, modules: &Modules, side: &Side) -> Vec<String> {
+        let addresses = side.stack.addresses().chain(side.spawned_at.addresses());
+        addresses.flat_map(|pc| self.symbols.functions(modules, pc)).map(|name| plain(&name)).collect()
+    }
+
+    /// Whether a suspect is only std counting references, to a thread's handle or to anything else.
+    /// Much of that happens in prebuilt code, so scouting cannot follow it.
+    pub(crate) fn is_std_bookkeeping(&mut self, modules: &Modules, suspect: &wire::Suspect) -> bool {
+        let [first, second] =
+            [suspect.first, suspect.second].map(|side| self.symbols.functions(modules, side.pc));
+        let any = |functions: &[String], parts: &[&str]| {
+            functions.iter().any(|function| parts.iter().any(|part| function.contains(part)))
+        };
+        any(&second, &["alloc::sync::Arc<std::thread::", "alloc::sync::Weak<std::thread::"])
+            || (suspect.ordered != 0
+                && any(&second, &["alloc::sync::Weak<", "alloc::sync::Arc<"])
+                && any(&first, &["core::sync::atomic::"]))
+    }
+
+    /// The innermost frame outside std at one return address.
+    pub(crate) fn place(&mut self, modules: &Modules, pc: u64) -> Option<Frame> {
+        let frames = self.frames(modules, [pc]);
+        crate::model::race::first_outside_std(&frames).map(|frame| Frame { module: None, ..frame.clone() })
+    }
+
+    fn frames(&mut self, modules: &Modules, addresses: impl IntoIterator<Item = u64>) -> Vec<Frame> {
+        let mut frames = self.symbols.frames(modules, addresses, &self.root);
+        frames.retain(|frame| !is_ours(frame));
+        frames
+    }
+
+    fn access(&mut self, side: &Side, modules: &Modules, variable: Option<&str>) -> Access {
+        let mut frames = self.frames(modules, side.stack.addresses());
+        let mut spawned_at =
+            if self.verbose { self.frames(modules, side.spawned_at.addresses()) } else { Vec::new() };
+        trim(&mut spawned_at);
+        Access {
+            kind: access_type(side.kind),
+            size: side.size,
+            address: side.address,
+            thread: side.thread,
+            thread_name: thread_name(&side.name),
+            cpu: side.cpu,
+            interrupt: side.interrupt != 0,
+            site: self.sources.site(&mut frames, variable),
+            frames,
+            spawned_at,
+        }
+    }
+
+    fn blame(&mut self, blame: &wire::Blame, modules: &Modules) -> Blame {
+        let mut frames = self.frames(modules, blame.stack.addresses());
+        trim(&mut frames);
+        frames.iter_mut().filter(|frame| !frame.is_std()).take(1).for_each(|frame| self.sources.quote(frame));
+        let operation = match blame.operation {
+            Operation::LOAD => "load",
+            Operation::STORE => "store",
+            Operation::COMPARE_EXCHANGE => "compare-exchange",
+            Operation::FAILED_COMPARE_EXCHANGE => "failed compare-exchange",
+            _ => "read-modify-write",
+        };
+        let (ordering, needs) = match blame.order {
+            Order::RELAXED if blame.mode == u64::from(mode::MISSING_RELEASE) => ("Relaxed", "Release"),
+            Order::RELAXED => ("Relaxed", "Acquire"),
+            Order::RELEASE => ("Release", "AcqRel"),
+            _ => ("Acquire", "AcqRel"),
+        };
+        Blame { operation: operation.into(), ordering: ordering.into(), needs: needs.into(), frames }
+    }
+}
+
+fn access_type(kind: Kind) -> String {
+    if kind.has(Kind::ASSERT) {
+        return if kind.has(Kind::WRITE) { "assert no accesses" } else { "assert no writes" }.into();
+    }
+    let base = match (kind.has(Kind::READ), kind.has(Kind::WRITE)) {
+        (true, true) => "read-write",
+        (false, true) => "write",
+        _ => "read",
+    };
+    match (kind.has(Kind::MARKED), kind.has(Kind::REORDERED)) {
+        (false, false) => base.into(),
+        (true, false) => format!("{base} (marked)"),
+        (false, true) => format!("{base} (reordered)"),
+        (true, true) => format!("{base} (marked, reordered)"),
+    }
+}
+
+/// The runtime, the annotations, and start-up code that has no source.
+fn is_ours(frame: &Frame) -> bool {
+    let name = frame.function.trim_start_matches('<');
+    ["kcsan::", "kcsan_runtime::", "kcsan_harness::", "__kcsan_", "__tsan_", "__wrap_"]
+        .iter()
+        .any(|prefix| name.starts_with(prefix))
+        || match &frame.file {
+            Some(file) => file.ends_with("/kcsan.h"),
+            None => ["main", "_start", "__rust_try"].contains(&name),
+        }
+}
+
+fn trim(frames: &mut Vec<Frame>) {
+    frames.iter_mut().for_each(|frame| frame.module = None);
+    let is_own = |frame: &Frame| !frame.is_std() && frame.function != "__rust_try";
+    let (Some(first), Some(last)) = (frames.iter().position(is_own), frames.iter().rposition(is_own)) else {
+        return frames.truncate(8);
+    };
+    let is_kept = |(index, frame): &(usize, Frame)| match *index {
+        index if index < first => index == 0 || index + OUTER_STD_FRAMES >= first,
+        index => {
+            index <= last
+                && (is_own(frame)
+                    || (frame.is_std() && !PLUMBING.iter().any(|part| frame.function.contains(part))))
+        }
+    };
+    *frames = frames.drain(..).enumerate().filter(is_kept).map(|(_, frame)| frame).collect();
+}

@@ -1,0 +1,14 @@
+//! Plain data: races, outcomes and settings.
+
+mod display;
+mod identity;
+mod outcome;
+pub(crate) mod partition;
+pub(crate) mod race;
+#[cfg(test)]
+pub(crate) mod samples;
+pub(crate) mod settings;
+
+pub(crate) use self::identity::Identity;
+pub use self::outcome::*;
+pub use self::race::*;

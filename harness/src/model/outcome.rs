@@ -1,0 +1,153 @@
+//! The result of one invocation, which `--json` writes as it is.
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Frame, Race};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Outcome {
+    pub schema: u32,
+    pub preset: String,
+    pub seed: u64,
+    /// The shard that ran, as in `hash:1/4`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partition: Option<String>,
+    /// The packages named with `--package`, sorted.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub packages: Vec<String>,
+    pub build_failed: bool,
+    /// A signal ended the invocation early.
+    pub interrupted: bool,
+    pub tests: Vec<TestResult>,
+    pub races: Vec<Race>,
+    /// Races that a filter, a built-in rule or a snapshot accounts for.
+    pub suppressed: Vec<Race>,
+    /// Recorded races that did not show although one of their tests ran.
+    pub unseen: Vec<UnseenRace>,
+    /// Guesses that no run confirmed. They never affect the verdict.
+    pub suspects: Vec<Suspect>,
+    pub filters: Vec<FilterUse>,
+    pub checked: Checked,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TestResult {
+    /// The name that libtest lists.
+    pub name: String,
+    /// The package and target that hold the test, as in `my-crate::test/stress`.
+    pub binary: String,
+    pub status: Status,
+    pub runs: u32,
+    pub seconds: f64,
+    /// The start and end of what the test printed, unless it passed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub output: Option<String>,
+    /// Set when the test passes undisturbed but went wrong under the detector's delays.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub under_delays: Option<Disturbance>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Status {
+    #[default]
+    Passed,
+    Failed,
+    TimedOut,
+    Crashed,
+    Ignored,
+}
+
+/// How a test went wrong under the detector's delays.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Disturbance {
+    pub status: Status,
+    pub seed: u64,
+    pub output: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct UnseenRace {
+    pub id: String,
+    pub title: String,
+    /// The snapshot demands that it shows.
+    pub required: bool,
+}
+
+/// Two accesses that scouting took for unordered. Unproven.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Suspect {
+    pub test: String,
+    pub frames: Vec<Frame>,
+}
+
+/// How many races one filter entry accounted for.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FilterUse {
+    pub rule: String,
+    pub hits: u32,
+}
+
+/// How much was looked at, so that "no races" can be weighed.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Checked {
+    /// Processes started, those that ran a binary's tests together included.
+    pub runs: u64,
+    pub watchpoints: u64,
+    /// Reports and watchpoints lost to a full table.
+    pub dropped: u64,
+    pub not_instrumented: Vec<String>,
+}
+
+/// What an [`Outcome`] comes to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    Clean,
+    /// A race that is neither suppressed nor recorded, or a required race that did not show.
+    Race,
+    /// The build or a test failed.
+    Failure,
+    Interrupted,
+}
+
+impl Outcome {
+    pub const SCHEMA: u32 = 1;
+
+    pub fn verdict(&self) -> Verdict {
+        if !self.races.is_empty() || self.unseen.iter().any(|race| race.required) {
+            Verdict::Race
+        } else if self.build_failed || self.tests.iter().any(|test| test.status.is_failure()) {
+            Verdict::Failure
+        } else if self.interrupted {
+            Verdict::Interrupted
+        } else {
+            Verdict::Clean
+        }
+    }
+}
+
+impl Status {
+    pub fn is_failure(self) -> bool {
+        !matches!(self, Self::Passed | Self::Ignored)
+    }
+}
+
+impl Verdict {
+    pub fn exit_code(self) -> u8 {
+        match self {
+            Self::Clean => 0,
+            Self::Race => 66,
+            Self::Failure => 101,
+            Self::Interrupted => 130,
+        }
+    }
+}
