@@ -49,14 +49,16 @@ pub const WRAPPED: &[&str] = &[
 ];
 
 macro_rules! linked_modules {
-    ($($name:ident)*) => { $(#[cfg(any(kcsan_linked, all(clippy, not(test))))] mod $name;)* };
+    ($($name:ident)*) => { $(#[cfg(any(kcsan_linked, all(clippy, not(test))))] pub(crate) mod $name;)* };
 }
 
-linked_modules!(access dice excuse hooks patch platform report sampler scout session stack standalone);
-linked_modules!(start stress thread watch weak witness zeroed);
+linked_modules!(platform state report dispatch hooks);
 
+// These two also hold what unit tests can run on its own.
 #[cfg(any(kcsan_linked, clippy, test))]
-mod slot;
+mod data;
+#[cfg(any(kcsan_linked, clippy, test))]
+mod detect;
 
 #[cfg(kcsan_linked)]
 #[panic_handler]

@@ -2,13 +2,15 @@
 
 use core::ffi::c_int;
 
-use crate::access::{self, Access};
+use crate::data::span::Span;
+use crate::detect::{sampler, watch};
+use crate::dispatch;
 use crate::platform::{self, Caller};
-use crate::session::Session;
-use crate::slot::Span;
-use crate::thread::{self, Context};
+use crate::state::access::Access;
+use crate::state::excuse;
+use crate::state::session::Session;
+use crate::state::thread::{self, Context};
 use crate::wire::{Header, Kind};
-use crate::{excuse, sampler, watch};
 
 /// Unbalanced calls are the program's mistake, and must not wrap around.
 pub(super) fn annotate(change: impl FnOnce(&mut Context)) {
@@ -59,7 +61,7 @@ fn assertion_kind(no_reads: bool) -> Kind {
 #[inline(always)]
 fn check(address: usize, size: usize, kind: Kind) {
     if super::memory::needs_attention(address, size) {
-        access::plain(address, size, kind, platform::caller());
+        dispatch::plain(address, size, kind, platform::caller());
     }
 }
 

@@ -6,10 +6,12 @@
 use core::sync::atomic::Ordering::{Release, SeqCst};
 use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, fence};
 
-use crate::access::{self, Atomic, Pending};
+use crate::detect::{watch, weak};
+use crate::dispatch;
 use crate::platform::{self, Caller};
+use crate::state::access::{Atomic, Pending};
+use crate::state::thread;
 use crate::wire::{Operation, Order};
-use crate::{thread, watch, weak};
 
 /// Every method needs `place` to be valid and aligned, as the program's own operation does.
 trait Word: Copy + Eq {
@@ -161,7 +163,7 @@ fn call<T: Word>(
 
 #[inline(always)]
 fn checked<T: Word, F: Fn() -> T>(mut call: Call<T, F>, caller: Caller) -> T {
-    access::atomic(call.place as usize, size_of::<T>(), &mut call, caller);
+    dispatch::atomic(call.place as usize, size_of::<T>(), &mut call, caller);
     call.found.expect("the operation was performed")
 }
 
@@ -243,7 +245,7 @@ extern "C" fn __tsan_atomic_thread_fence(order: Order) {
         fence(SeqCst);
     }
     if !thread::local().casual.get() {
-        access::fence(order);
+        dispatch::fence(order);
     }
 }
 
@@ -251,6 +253,6 @@ extern "C" fn __tsan_atomic_thread_fence(order: Order) {
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_atomic_signal_fence(order: Order) {
     if weak::compiler_fences_count() && !thread::local().casual.get() {
-        access::fence(order);
+        dispatch::fence(order);
     }
 }

@@ -5,11 +5,13 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::memory::needs_attention;
+use crate::data::span::Span;
+use crate::detect::{scout, watch, weak};
+use crate::dispatch;
 use crate::platform::{self, Caller};
-use crate::session::Session;
-use crate::slot::Span;
+use crate::state::session::Session;
+use crate::state::{excuse, thread};
 use crate::wire::{Kind, flag};
-use crate::{access, excuse, scout, thread, watch, weak};
 
 unsafe extern "C" {
     fn __real_malloc(size: usize) -> *mut c_void;
@@ -38,7 +40,7 @@ fn check(block: usize, size: impl FnOnce() -> usize) {
 #[inline(never)]
 fn check_slowly(address: usize, size: usize, caller: Caller) {
     let kind = Kind::WRITE | Kind::FREE;
-    access::plain(address, if FREE_IS_WRITE.load(Relaxed) { size } else { 0 }, kind, caller);
+    dispatch::plain(address, if FREE_IS_WRITE.load(Relaxed) { size } else { 0 }, kind, caller);
     excuse::forget_ranges_in(&Span { address, size, kind });
     if !weak::survives_allocator(thread::local(), true) {
         super::synchronise(|_| {});

@@ -2,10 +2,12 @@
 
 use core::ffi::{c_int, c_void};
 
+use crate::data::span::Span;
+use crate::detect::{watch, weak};
+use crate::dispatch;
 use crate::platform::{self, Caller};
-use crate::slot::Span;
+use crate::state::thread;
 use crate::wire::Kind;
-use crate::{access, thread, watch, weak};
 
 unsafe extern "C" {
     fn memcpy(to: *mut c_void, from: *const c_void, size: usize) -> *mut c_void;
@@ -21,9 +23,9 @@ pub(super) fn needs_attention(address: usize, size: usize) -> bool {
 }
 
 #[inline(always)]
-fn check(address: usize, size: usize, kind: Kind) {
+pub(super) fn check(address: usize, size: usize, kind: Kind) {
     if needs_attention(address, size) {
-        access::plain(address, size, kind | Kind::REMOVABLE, platform::caller());
+        dispatch::plain(address, size, kind | Kind::REMOVABLE, platform::caller());
     }
 }
 
@@ -114,7 +116,7 @@ unsafe fn checked_copy(to: *mut c_void, from: *const c_void, size: usize, caller
         halves.reverse();
     }
     for (address, kind, caller) in halves {
-        access::plain(address, size, kind, caller);
+        dispatch::plain(address, size, kind, caller);
     }
     // SAFETY: the program's own call.
     weak::unstepped(local, || unsafe { memmove(to, from, size) })
@@ -127,6 +129,6 @@ unsafe extern "C" fn __tsan_memset(to: *mut c_void, byte: c_int, size: usize) ->
     if !needs_attention(to as usize, size) {
         return fill();
     }
-    access::plain(to as usize, size, Kind::WRITE, platform::caller());
+    dispatch::plain(to as usize, size, Kind::WRITE, platform::caller());
     weak::unstepped(thread::local(), fill)
 }

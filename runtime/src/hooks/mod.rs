@@ -5,12 +5,13 @@ mod atomics;
 mod heap;
 mod memory;
 mod signals;
+mod start;
 mod threads;
 mod tsan_interface;
 
-use crate::session::Session;
-use crate::thread::{self, Local};
-use crate::weak;
+use crate::detect::weak;
+use crate::state::session::Session;
+use crate::state::thread::{self, Local};
 
 pub fn start(session: Session) {
     heap::start(session);

@@ -4,12 +4,12 @@ use core::ffi::c_int;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, SeqCst};
 use core::sync::atomic::{AtomicUsize, compiler_fence};
 
+use crate::detect::watch::Interruption;
+use crate::detect::{scout, weak};
 use crate::platform::{self, Handler, SIGNAL_COUNT, SIGTRAP, SignalAction, SignalContext, SignalInfo};
-use crate::session::Session;
-use crate::thread::{self, Context};
-use crate::watch::Interruption;
+use crate::state::session::Session;
+use crate::state::thread::{self, Context};
 use crate::wire::flag;
-use crate::{scout, weak};
 
 unsafe extern "C" {
     fn __real_signal(signal: c_int, handler: usize) -> usize;

@@ -4,10 +4,11 @@ use core::ffi::{c_int, c_void};
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::synchronise;
+use crate::detect::{scout, stress, weak};
 use crate::platform::{self, ThreadAttributes};
-use crate::session::Session;
-use crate::thread::{self, Launch, Peer};
-use crate::{scout, stack, stress, weak};
+use crate::state::session::Session;
+use crate::state::stack;
+use crate::state::thread::{self, Launch, Peer};
 
 type Routine = unsafe extern "C" fn(usize) -> usize;
 

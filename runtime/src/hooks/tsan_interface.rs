@@ -6,7 +6,7 @@ use core::arch::global_asm;
 
 use super::annotations::{__kcsan_data_racy, __kcsan_disable_current, __kcsan_enable_current};
 use super::synchronise;
-use crate::scout;
+use crate::detect::scout;
 
 extern "C" fn acquire(address: usize) {
     synchronise(|local| scout::acquire(local, address));

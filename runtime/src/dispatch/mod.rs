@@ -1,64 +1,15 @@
 //! The slow path of every access: classify it, look for a watchpoint, scout, and perhaps stall.
 
+use crate::data::span::Span;
+use crate::detect::{sampler, scout, stress, watch, weak, witness};
 use crate::platform::Caller;
-use crate::session::Session;
-use crate::slot::Span;
-use crate::thread::{self, Local};
+use crate::state::access::{Access, Atomic, Pending};
+use crate::state::excuse;
+use crate::state::session::Session;
+use crate::state::thread::{self, Local};
 use crate::wire::{Kind, Operation, Order, flag};
-use crate::{excuse, sampler, scout, stress, watch, weak, witness};
-
-/// An access that a thread is about to make.
-#[derive(Clone, Copy)]
-pub struct Access {
-    pub session: Session,
-    pub local: &'static Local,
-    pub caller: Caller,
-    pub span: Span,
-    /// The bits of an exclusive-bits assertion, or 0.
-    pub mask: u64,
-    /// What a conditional access must find in order to write.
-    pub expected: u64,
-}
 
 impl Access {
-    /// Applies the options and the thread's annotations to what the compiler said.
-    #[inline(always)]
-    pub fn classified(session: Session, local: &'static Local, caller: Caller, mut span: Span) -> Self {
-        let Span { address, size, kind } = span;
-        if !kind.has(Kind::MARKED | Kind::ASSERT | Kind::FREE) {
-            let context = local.context();
-            let is_word = size <= 8 && size.is_power_of_two() && address & (size - 1) == 0;
-            let by_option = (kind.has(Kind::VOLATILE) && session.has(flag::VOLATILE_IS_MARKED))
-                || (!kind.has(Kind::READ) && session.has(flag::PLAIN_WRITES_ATOMIC));
-            let by_region = context.atomic_depth > 0 || context.in_flat_atomic;
-            if (is_word && by_option) || by_region {
-                span.kind = kind | Kind::MARKED;
-            } else if context.marked_address == address || context.atomic_next > 0 {
-                span.kind = kind | Kind::MARKED;
-                local.change_context(|context| match context.marked_address == address {
-                    true => context.marked_address = 0,
-                    false => context.atomic_next -= 1,
-                });
-            }
-        }
-        Self { session, local, caller, span, mask: 0, expected: 0 }
-    }
-
-    pub fn is(&self, kind: Kind) -> bool {
-        self.span.kind.has(kind)
-    }
-
-    /// The part of the access that is sure to happen.
-    pub fn certain_span(&self) -> Span {
-        let kind = if self.is(Kind::CONDITIONAL) { Kind::READ | Kind::MARKED } else { self.span.kind };
-        Span { kind, ..self.span }
-    }
-
-    /// Whether races of this access are intended.
-    pub fn is_excused(&self) -> bool {
-        self.local.context().disable_depth > 0
-    }
-
     #[inline(always)]
     fn is_checked(&self) -> bool {
         let ignored = self.is(Kind::MARKED) && self.session.has(flag::IGNORE_ATOMICS);
@@ -124,32 +75,6 @@ pub fn plain(address: usize, size: usize, kind: Kind, caller: Caller) {
     thread::enter(|session, local| {
         Access::classified(session, local, caller, Span { address, size, kind }).check()
     });
-}
-
-/// An atomic operation and the order that applies to it.
-#[derive(Clone, Copy)]
-pub struct Atomic {
-    pub operation: Operation,
-    pub order: Order,
-}
-
-impl Atomic {
-    pub fn reads(self) -> bool {
-        self.operation.kind().has(Kind::READ)
-    }
-
-    pub fn writes(self) -> bool {
-        self.operation.kind().has(Kind::WRITE)
-    }
-}
-
-/// An atomic operation as its hook hands it over.
-pub trait Pending {
-    /// What it would do if it ran now. Only a compare-exchange can turn out otherwise.
-    fn forecast(&self) -> Atomic;
-    /// The value that a compare-exchange looks for.
-    fn expected(&self) -> u64;
-    fn perform(&mut self) -> Atomic;
 }
 
 /// Performs and checks an atomic operation.

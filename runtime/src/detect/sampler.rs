@@ -6,12 +6,13 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::access::Access;
-use crate::session::Session;
-use crate::thread::Local;
-use crate::watch::{self, Stall};
+use crate::detect::watch::{self, Stall};
+use crate::detect::{patch, scout, weak};
+use crate::platform;
+use crate::state::access::Access;
+use crate::state::session::Session;
+use crate::state::thread::Local;
 use crate::wire::{Kind, flag};
-use crate::{patch, platform, scout, weak};
 
 /// The stall time that a quiet spell can save up, and that a process starts with.
 const MOST_SAVED_NS: u64 = 5_000_000;

@@ -5,8 +5,8 @@
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::slot::Span;
-use crate::zeroed::Zeroed;
+use crate::data::span::Span;
+use crate::data::zeroed::Zeroed;
 
 // SAFETY: atomics.
 static RANGES: Zeroed<[[AtomicUsize; 2]; 1024]> = unsafe { Zeroed::new() };

@@ -4,12 +4,13 @@ use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, compiler_fence};
 
-use crate::dice::Dice;
-use crate::scout::{self, ThreadClocks};
-use crate::session::Session;
+use crate::data::dice::Dice;
+use crate::data::zeroed::Zeroed;
+use crate::detect::scout::{self, ThreadClocks};
+use crate::detect::{sampler, weak};
+use crate::platform;
+use crate::state::session::Session;
 use crate::wire::{Stack, ThreadName};
-use crate::zeroed::Zeroed;
-use crate::{platform, sampler, weak};
 
 /// The state that annotations and the runtime's own work put a thread in. A signal handler starts
 /// with a fresh one, as an interrupt does in the kernel.
@@ -244,7 +245,7 @@ pub fn start(session: Session) {
 extern "C" fn on_exit(round: usize) {
     if round == FIRST_EXIT_ROUND {
         // A thread that was cancelled in a stall never makes its access, so this never ends.
-        crate::watch::Interruption::of(local().context().stalled_at);
+        crate::detect::watch::Interruption::of(local().context().stalled_at);
         // Come back after the program's own destructors, whose accesses count too.
         // SAFETY: as in `adopt`.
         unsafe { platform::pthread_setspecific(EXIT_KEY.load(Relaxed), round + 1) };
@@ -252,7 +253,7 @@ extern "C" fn on_exit(round: usize) {
     }
     enter(|session, local| {
         weak::close(local);
-        crate::watch::end_leaked_scopes(session, local);
+        crate::detect::watch::end_leaked_scopes(session, local);
         scout::finish(session, local, platform::pthread_self());
         if let Some(peer) = local.peer.take() {
             peer.release();

@@ -2,7 +2,7 @@
 //! little stack, so it is safe in a signal handler and on a coroutine.
 
 use crate::platform::{self, Caller};
-use crate::thread::Local;
+use crate::state::thread::Local;
 use crate::wire::Stack;
 
 /// Enough to get from `ptr::write` through a few accessors to the code that means the access.

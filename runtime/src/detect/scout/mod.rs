@@ -16,11 +16,12 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 pub use clocks::ThreadClocks;
 pub use sync::{acquire, after_atomic, before_atomic, fence, finish, leave_scope, release};
 
-use crate::access::Access;
-use crate::session::Session;
-use crate::thread::{self, Local, Peer};
+use crate::detect::patch;
+use crate::state::access::Access;
+use crate::state::session::Session;
+use crate::state::stack;
+use crate::state::thread::{self, Local, Peer};
 use crate::wire::Kind;
-use crate::{patch, stack};
 
 /// A run is tracked completely for this many batches of accesses.
 const THOROUGH_BATCHES: u32 = 1024;

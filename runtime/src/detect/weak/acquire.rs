@@ -16,11 +16,12 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
 use super::window::{CLAIMED, WINDOWS, Window, close};
-use crate::access::{Access, Atomic, Pending};
+use crate::detect::witness::Hold;
 use crate::platform::{self, PAGE_BYTES};
+use crate::report;
+use crate::state::access::{Access, Atomic, Pending};
+use crate::state::excuse;
 use crate::wire::{Kind, Target, mode};
-use crate::witness::Hold;
-use crate::{excuse, report};
 
 const OFFERED: u32 = 2;
 const TAKEN: u32 = 3;

@@ -12,12 +12,14 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::window::{Window, close};
-use crate::access::{Access, Atomic, Pending};
-use crate::slot::Span;
-use crate::watch::Watchpoint;
+use crate::data::span::Span;
+use crate::detect::sampler;
+use crate::detect::watch::Watchpoint;
+use crate::detect::witness::Hold;
+use crate::platform;
+use crate::state::access::{Access, Atomic, Pending};
+use crate::state::excuse;
 use crate::wire::{Kind, mode};
-use crate::witness::Hold;
-use crate::{excuse, platform, sampler};
 
 const LONGEST_HEAD_START_NS: u64 = 40_000_000;
 

@@ -9,10 +9,10 @@ use core::ffi::CStr;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
+use crate::data::zeroed::Zeroed;
 use crate::platform::{self, File};
-use crate::session::Session;
+use crate::state::session::Session;
 use crate::wire::{self, Header, Plain, Race, Settings, Side, Sidecar};
-use crate::zeroed::Zeroed;
 
 const RACE_EXIT_CODE: usize = 66;
 

@@ -4,9 +4,9 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU16, AtomicU32, AtomicUsize};
 
 use super::clocks::{LANES, ThreadClocks};
-use crate::access::Access;
-use crate::witness;
-use crate::zeroed::Zeroed;
+use crate::data::zeroed::Zeroed;
+use crate::detect::witness;
+use crate::state::access::Access;
 
 const SITES: usize = 1 << 16;
 const PROBES: usize = 4;

@@ -6,10 +6,10 @@ use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize};
 use super::clocks::{self, Clock};
 use super::sites::MOST_COUNTED;
 use super::{Visit, suspects};
-use crate::access::Access;
+use crate::data::zeroed::Zeroed;
 use crate::platform;
+use crate::state::access::Access;
 use crate::wire::{Kind, flag};
-use crate::zeroed::Zeroed;
 
 const WORD: usize = 8;
 const LINES: usize = 1 << 19;

@@ -13,12 +13,13 @@ use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
-use crate::access::Access;
+use crate::data::zeroed::Zeroed;
+use crate::detect::{sampler, scout};
 use crate::platform::{self, CallSite};
-use crate::session::Session;
+use crate::state::access::Access;
+use crate::state::session::Session;
+use crate::state::thread;
 use crate::wire::{Kind, flag};
-use crate::zeroed::Zeroed;
-use crate::{sampler, scout, thread};
 
 const LIVE_NS: u64 = 3_000_000;
 /// A program that ends sooner is never patched.

@@ -7,15 +7,17 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use super::acquire::Offer;
-use crate::access::{Access, Atomic};
+use crate::data::span::Span;
+use crate::data::zeroed::Zeroed;
+use crate::detect::witness::Hold;
+use crate::detect::{patch, sampler};
 use crate::platform::{self, SIGTRAP, SignalAction, SignalContext, SignalInfo, SignalsBlocked};
-use crate::session::Session;
-use crate::slot::Span;
-use crate::thread::{self, Local};
+use crate::report;
+use crate::state::access::{Access, Atomic};
+use crate::state::session::Session;
+use crate::state::stack;
+use crate::state::thread::{self, Local};
 use crate::wire::{Announcement, Kind, Plain, Race, Step};
-use crate::witness::Hold;
-use crate::zeroed::Zeroed;
-use crate::{patch, report, sampler, stack};
 
 const MOST_STEPS: usize = 4096;
 /// A sampled window is a shot in the dark, so it gets less.

@@ -24,9 +24,9 @@ pub use window::{
     resume_stepping,
 };
 
-use crate::access::{Access, Atomic, Pending};
-use crate::scout::Visit;
-use crate::thread::Local;
+use crate::detect::scout::Visit;
+use crate::state::access::{Access, Atomic, Pending};
+use crate::state::thread::Local;
 use crate::wire::{Kind, Order, Target, mode};
 
 /// The program has asked for `membarrier`, by which another thread makes a compiler fence a real one.

@@ -4,8 +4,8 @@ use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU32, AtomicUsize};
 
+use crate::data::zeroed::Zeroed;
 use crate::platform;
-use crate::zeroed::Zeroed;
 
 pub const LANES: usize = 32;
 const HEARD: usize = 8;

@@ -19,6 +19,7 @@ use core::sync::atomic::{AtomicU32, AtomicUsize, fence};
 #[cfg(test)]
 use loom::sync::atomic::{AtomicU32, AtomicUsize, fence};
 
+use crate::data::span::Span;
 use crate::wire::Kind;
 
 const FREE: u32 = 0;
@@ -30,26 +31,6 @@ const PHASE: u32 = 7;
 
 fn in_phase(state: u32, phase: u32) -> u32 {
     state & !PHASE | phase
-}
-
-/// A range of bytes and what is about to be done to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Span {
-    pub address: usize,
-    pub size: usize,
-    pub kind: Kind,
-}
-
-impl Span {
-    pub fn overlaps(&self, other: &Self) -> bool {
-        // Differences, unlike ends, cannot overflow.
-        (self.address.wrapping_sub(other.address) < other.size && self.size != 0)
-            || (other.address.wrapping_sub(self.address) < self.size && other.size != 0)
-    }
-
-    pub fn races_with(&self, other: &Self) -> bool {
-        self.kind.conflicts_with(other.kind) && self.overlaps(other)
-    }
 }
 
 /// One arming of a slot.

@@ -10,14 +10,18 @@ use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, AtomicUsize, fence};
 
-use crate::access::Access;
+use crate::data::span::Span;
+use crate::data::zeroed::Zeroed;
+use crate::detect::patch;
+use crate::detect::slot::{Disarmed, Slot, Ticket};
 use crate::platform::{self, SignalsBlocked, Waking};
-use crate::session::{Record, Session};
-use crate::slot::{Disarmed, Slot, Span, Ticket};
-use crate::thread::Local;
+use crate::report;
+use crate::report::standalone;
+use crate::state::access::Access;
+use crate::state::excuse;
+use crate::state::session::{Record, Session};
+use crate::state::thread::Local;
 use crate::wire::{Counter, Kind, MAX_WATCHPOINTS, Plain, Race, flag, tag};
-use crate::zeroed::Zeroed;
-use crate::{excuse, patch, report, standalone};
 
 /// The widest access that the fast path checks by its first byte alone.
 pub const WIDEST_SCALAR: usize = 16;

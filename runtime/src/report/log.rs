@@ -3,11 +3,14 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::access::Access;
-use crate::session::{Record, Session};
+use crate::data::zeroed::Zeroed;
+use crate::detect::sampler;
+use crate::platform;
+use crate::report::standalone;
+use crate::state::access::Access;
+use crate::state::session::{Record, Session};
+use crate::state::stack;
 use crate::wire::{Counter, Kind, Plain, Race, Side, tag};
-use crate::zeroed::Zeroed;
-use crate::{platform, sampler, stack, standalone};
 
 /// Fills in what is cheap to know. Most watchpoints are never hit.
 pub fn describe(access: &Access, side: &mut Side) {

@@ -5,12 +5,12 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::access::Atomic;
-use crate::dice::Dice;
+use crate::data::dice::Dice;
+use crate::detect::scout::Visit;
 use crate::platform;
-use crate::scout::Visit;
-use crate::session::Session;
-use crate::thread::Local;
+use crate::state::access::Atomic;
+use crate::state::session::Session;
+use crate::state::thread::Local;
 
 /// Executions after which a site's chance of a pause has halved. Loops would take the whole budget.
 const FADING: u32 = 8;

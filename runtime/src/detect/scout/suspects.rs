@@ -5,12 +5,12 @@ use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::shadow::Trace;
 use super::{Visit, sites};
-use crate::access::Access;
+use crate::data::zeroed::Zeroed;
+use crate::detect::sampler;
 use crate::platform::{self, PAGE_BYTES};
-use crate::sampler;
-use crate::thread::Peer;
+use crate::state::access::Access;
+use crate::state::thread::Peer;
 use crate::wire::{Plain, Suspect, SuspectSide, Target, tag};
-use crate::zeroed::Zeroed;
 
 /// Which sightings of a pair are logged. A later one may be easier to witness than the first.
 const LOGGED_SIGHTINGS: [u32; 3] = [0, 3, 40];

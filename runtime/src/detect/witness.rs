@@ -6,11 +6,13 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::access::{Access, Atomic};
-use crate::scout::Visit;
-use crate::session::Session;
+use crate::detect::scout::Visit;
+use crate::detect::{patch, watch, weak};
+use crate::platform;
+use crate::state::access::{Access, Atomic};
+use crate::state::session::Session;
+use crate::state::thread;
 use crate::wire::{Progress, Target, mode};
-use crate::{patch, platform, thread, watch, weak};
 
 /// Other partners that may hit a hold before it stops waiting for its own.
 const MOST_STRANGERS: u32 = 4;

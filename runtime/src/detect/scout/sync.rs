@@ -8,12 +8,12 @@ use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicUsize};
 
 use super::clocks::{Clock, Heard, ThreadClocks};
 use super::{Visit, is_on, record};
-use crate::access::{Access, Atomic};
+use crate::data::zeroed::Zeroed;
 use crate::platform;
-use crate::session::Session;
-use crate::thread::Local;
+use crate::state::access::{Access, Atomic};
+use crate::state::session::Session;
+use crate::state::thread::Local;
 use crate::wire::{Operation, Order, flag};
-use crate::zeroed::Zeroed;
 
 const ENTRIES: usize = 1 << 15;
 const UNSEEN: u16 = u16::MAX;

@@ -3,9 +3,12 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::session::{self, Session};
+use crate::detect::{patch, sampler, scout, watch, weak};
+use crate::platform;
+use crate::report::standalone;
+use crate::state::session::{self, Session};
+use crate::state::thread;
 use crate::wire::flag;
-use crate::{hooks, patch, platform, sampler, scout, standalone, thread, watch, weak};
 
 /// Every instrumented object calls this from a constructor.
 #[unsafe(no_mangle)]
@@ -31,7 +34,7 @@ pub extern "C" fn __tsan_init() {
     platform::choose_clock();
     sampler::start();
     scout::start(session, is_first);
-    hooks::start(session);
+    super::start(session);
     thread::start(session);
     platform::in_forked_child(after_fork);
     session.open();

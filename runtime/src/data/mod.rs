@@ -1,0 +1,5 @@
+//! Plain data that knows nothing of threads.
+
+linked_modules!(dice zeroed);
+
+pub mod span;

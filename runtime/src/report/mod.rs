@@ -1,0 +1,6 @@
+//! Gets a race to whoever prints it.
+
+mod log;
+pub mod standalone;
+
+pub use log::{begin, describe, log, publish};

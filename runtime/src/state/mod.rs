@@ -1,0 +1,7 @@
+//! What the process and each of its threads remember.
+
+pub mod access;
+pub mod excuse;
+pub mod session;
+pub mod stack;
+pub mod thread;
