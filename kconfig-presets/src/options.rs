@@ -2,6 +2,8 @@
 
 use std::fmt::Write;
 
+use crate::error::excerpt;
+
 #[derive(Clone, Copy)]
 pub(crate) enum Shape {
     Switch(bool),
@@ -122,7 +124,7 @@ impl Definition {
             (_, "n" | "false" | "0") => return Ok(0),
             _ => (None, "y or n".into()),
         };
-        value.ok_or_else(|| format!("{} takes {expected}, not `{}`", self.name, crate::syntax::excerpt(text)))
+        value.ok_or_else(|| format!("{} takes {expected}, not `{}`", self.name, excerpt(text)))
     }
 
     fn default_text(&self) -> String {

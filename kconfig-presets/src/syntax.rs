@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use crate::error::{Error, excerpt, suggestion};
 use crate::options::{Key, OPTIONS};
-use crate::{Error, suggestion};
 
 pub const MAX_FILE_BYTES: u64 = 4 << 20;
 /// Options that a kernel's `.config` has beside the detector's, and that mean nothing here.
@@ -29,10 +29,6 @@ pub fn read_text(path: &Path) -> Result<String, Error> {
         .trim_start_matches('\u{feff}')
         .replace("\r\n", "\n")
         .replace('\r', "\n"))
-}
-
-pub(crate) fn excerpt(text: &str) -> String {
-    text.chars().take(60).flat_map(char::escape_debug).collect()
 }
 
 /// The name and the value that a line sets, if it sets one.

@@ -6,6 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use super::matrix::MatrixArgs;
+use super::workspace;
 use crate::output::inert;
 
 const ACTION: &str = include_str!("../../templates/action.yml");
@@ -34,7 +35,7 @@ fn duration(text: &str) -> Result<String, humantime::DurationError> {
 
 impl InitArgs {
     pub fn run(self) -> Result<()> {
-        let workspace = super::workspace(self.matrix.manifest_path.as_deref())?;
+        let workspace = workspace::read(self.matrix.manifest_path.as_deref())?;
         self.write_around(workspace.workspace_root.as_std_path())
     }
 

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::workspace;
 use crate::output::Stream;
 
 /// GitHub refuses a larger matrix, and an empty one.
@@ -48,7 +49,7 @@ impl MatrixArgs {
     pub fn run(self) -> Result<()> {
         let mut packages = Vec::new();
         if self.by_package {
-            let workspace = super::workspace(self.manifest_path.as_deref())?;
+            let workspace = workspace::read(self.manifest_path.as_deref())?;
             packages.extend(workspace.workspace_packages().iter().map(|package| package.name.to_string()));
             packages.sort_unstable();
         }

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use kcsan_harness::{Outcome, Verdict};
 
 use super::matrix::Matrix;
+use super::workspace;
 use crate::output::{OutputArgs, inert, problems};
 
 #[derive(Debug, clap::Args)]
@@ -69,7 +70,7 @@ impl MergeArgs {
 
     /// It only places annotations, so merging also works where there is no checkout.
     fn workspace_root(&self) -> Result<PathBuf> {
-        match super::workspace(self.manifest_path.as_deref()) {
+        match workspace::read(self.manifest_path.as_deref()) {
             Ok(workspace) => Ok(workspace.workspace_root.into()),
             Err(_) if self.manifest_path.is_none() => Ok(env::current_dir()?),
             Err(error) => Err(error),

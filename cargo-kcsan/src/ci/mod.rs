@@ -3,11 +3,9 @@
 mod init;
 mod matrix;
 mod merge;
+mod workspace;
 
-use std::path::Path;
-
-use anyhow::{Context, Result};
-use cargo_metadata::{Metadata, MetadataCommand};
+use anyhow::Result;
 
 #[derive(Debug, clap::Args)]
 pub struct CiArgs {
@@ -34,14 +32,6 @@ impl CiArgs {
             Command::Merge(args) => args.run(),
         }
     }
-}
-
-fn workspace(manifest_path: Option<&Path>) -> Result<Metadata> {
-    let mut command = MetadataCommand::new();
-    if let Some(path) = manifest_path {
-        command.manifest_path(path);
-    }
-    command.no_deps().exec().context("cannot read the cargo workspace")
 }
 
 #[cfg(test)]

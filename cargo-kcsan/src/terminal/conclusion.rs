@@ -6,7 +6,7 @@ use anstyle::Style;
 use kcsan_harness::__cli::SnapshotNews;
 use kcsan_harness::{Outcome, Status, Suppression, TestResult, Verdict};
 
-use super::{BAD, GOOD, WARNING, count, paint, verb};
+use super::style::{BAD, GOOD, WARNING, count, paint, verb};
 use crate::output::{inert, problems};
 
 fn line(style: Style, label: &str, text: &str) -> String {

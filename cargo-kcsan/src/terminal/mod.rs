@@ -1,6 +1,7 @@
 //! What a person reads: progress while the tests run, then the reports and a summary.
 
 mod conclusion;
+mod style;
 
 use std::collections::HashSet;
 use std::io::Write;
@@ -8,17 +9,13 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use anstream::{AutoStream, ColorChoice};
-use anstyle::{AnsiColor, Style};
 use indicatif::{ProgressBar, ProgressStyle};
 use kcsan_harness::__cli::{Progress, SnapshotNews};
 use kcsan_harness::{Outcome, Race, Status};
 
+use self::style::{BAD, GOOD, WARNING, count, paint, report, verb};
 use crate::args::HuntArgs;
 use crate::output::{Stream, inert};
-
-const GOOD: Style = AnsiColor::Green.on_default().bold();
-const BAD: Style = AnsiColor::Red.on_default().bold();
-const WARNING: Style = AnsiColor::Yellow.on_default().bold();
 
 pub struct Terminal {
     stream: Stream,
@@ -28,35 +25,6 @@ pub struct Terminal {
     is_live: bool,
     printed: Mutex<HashSet<String>>,
     bar: ProgressBar,
-}
-
-/// Every piece of users' text goes through here or through [`inert`].
-fn paint(style: Style, text: &str) -> String {
-    format!("{style}{}{style:#}", inert(text))
-}
-
-fn report(race: &Race) -> String {
-    let style = |line: &str| match line.split(' ').next() {
-        Some("BUG:") => BAD,
-        Some(word) if !word.is_empty() && line.ends_with(':') => Style::new().bold(),
-        _ => Style::new(),
-    };
-    race.to_string().lines().map(|line| paint(style(line), line) + "\n").collect()
-}
-
-fn count(number: impl TryInto<u64>, noun: &str) -> String {
-    let number = number.try_into().unwrap_or(u64::MAX);
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-fn verb(status: Status) -> &'static str {
-    match status {
-        Status::Passed => "passed",
-        Status::TimedOut => "timed out",
-        Status::Crashed => "crashed",
-        Status::Ignored => "ignored",
-        _ => "failed",
-    }
 }
 
 impl Terminal {

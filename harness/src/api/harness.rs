@@ -4,15 +4,11 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::Result;
-
-use crate::api::invocation::{Invocation, Mode};
 use crate::hunt::Effort;
-use crate::model::Outcome;
 
 /// Builds and runs a package under the detector, as `cargo kcsan` does.
 ///
-/// Snapshot files are not consulted, so every race that no filter hides is in [`Outcome::races`].
+/// Snapshot files are not consulted, so every race that no filter hides is in [`races`](crate::Outcome::races).
 ///
 /// ```no_run
 /// let outcome = kcsan_harness::Harness::new()
@@ -108,19 +104,5 @@ impl Harness {
     pub fn fresh(mut self, fresh: bool) -> Self {
         self.fresh = fresh;
         self
-    }
-
-    /// Runs the tests.
-    ///
-    /// # Errors
-    ///
-    /// On bad configuration or an unsupported toolchain. A failed build is [`Outcome::build_failed`].
-    pub fn test(&self) -> Result<Outcome> {
-        Invocation::new(self)?.hunt(Mode::Test, &|_| ())
-    }
-
-    /// Runs a binary or an example. Its errors are those of [`test`](Self::test).
-    pub fn run(&self) -> Result<Outcome> {
-        Invocation::new(self)?.hunt(Mode::Run, &|_| ())
     }
 }

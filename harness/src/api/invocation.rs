@@ -186,3 +186,19 @@ impl<'a> Invocation<'a> {
         Rerun { words, selects_packages: self.project.arguments.names_features() }
     }
 }
+
+impl Harness {
+    /// Runs the tests.
+    ///
+    /// # Errors
+    ///
+    /// On bad configuration or an unsupported toolchain. A failed build is [`Outcome::build_failed`].
+    pub fn test(&self) -> Result<Outcome> {
+        Invocation::new(self)?.hunt(Mode::Test, &|_| ())
+    }
+
+    /// Runs a binary or an example. Its errors are those of [`test`](Self::test).
+    pub fn run(&self) -> Result<Outcome> {
+        Invocation::new(self)?.hunt(Mode::Run, &|_| ())
+    }
+}
