@@ -9,7 +9,7 @@ pub(super) struct Repository {
     workspace_root: PathBuf,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct SourceLine {
     pub path: String,
     pub line: u32,

@@ -10,6 +10,9 @@ use super::repository::{Repository, SourceLine};
 
 const ESCAPED_IN_URI: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
 
+/// The id of the related location.
+const OTHER: u32 = 1;
+
 pub(super) fn log(outcome: &Outcome, repository: &Repository) -> Value {
     let rules = [
         rule(
@@ -51,25 +54,51 @@ fn rule(id: &str, title: &str, description: &str) -> Value {
 }
 
 fn result(race: &Race, repository: &Repository) -> Value {
-    let mut lines: Vec<SourceLine> =
-        race.accesses.iter().filter_map(|access| repository.locate(access)).collect();
+    let mut sides: Vec<(Option<SourceLine>, &Access)> =
+        race.accesses.iter().map(|access| (repository.locate(access), access)).collect();
     // An alert must not move with the side that happened to be watching.
-    lines.sort_by(|a, b| (&a.path, a.line).cmp(&(&b.path, b.line)));
-    lines.dedup();
+    sides.sort_by_key(|(line, access)| (line.is_none(), line.clone(), &access.kind));
     // GitHub refuses a result without a location.
-    let first = lines.first().cloned().unwrap_or_else(|| repository.manifest());
-    let related = lines.iter().enumerate().skip(1).map(
-        |(id, line)| json!({ "id": id, "physicalLocation": physical(line), "message": message("the other access") }),
+    let first = sides.first().and_then(|(line, _)| line.clone()).unwrap_or_else(|| repository.manifest());
+    let related = sides.get(1).and_then(|(line, _)| line.as_ref()).map(
+        |line| json!({ "id": OTHER, "physicalLocation": physical(line), "message": message("the other access") }),
     );
     json!({
         "ruleId": if race.kind == RaceKind::Assert { "assert" } else { "data-race" },
         "level": "error",
-        "message": message(&race.to_string()),
+        "message": { "text": describe(race, &sides) },
         "locations": [{ "physicalLocation": physical(&first) }],
-        "relatedLocations": related.collect::<Value>(),
+        "relatedLocations": related.into_iter().collect::<Value>(),
         "stacks": stacks(&race.accesses, repository),
         "partialFingerprints": { "raceId/v1": race.id },
     })
+}
+
+/// GitHub shows the first sentence as the alert's title.
+fn describe(race: &Race, sides: &[(Option<SourceLine>, &Access)]) -> String {
+    let side = |(_, access): &(_, &Access)| {
+        let function = access.top().map_or("?", |frame| &frame.function);
+        let without_closures: Vec<&str> =
+            function.split("::").filter(|part| !part.starts_with('{')).collect();
+        format!("{} in {}", access.kind, without_closures.join("::"))
+    };
+    let this = literal(&sides.first().map(side).unwrap_or_default());
+    let other = match sides.get(1) {
+        Some(other @ (Some(_), _)) => format!("the {}", link(&side(other), OTHER)),
+        Some(other) => format!("the {}", literal(&side(other))),
+        None => "a write of unknown origin".into(),
+    };
+    let what = if race.kind == RaceKind::Assert { "Exclusivity is broken" } else { "Data race" };
+    let mut details: Vec<String> = Vec::new();
+    details.extend(race.variable.iter().map(|name| format!("Both access the static {name}.")));
+    details.extend(race.blame.iter().map(|blame| {
+        let place = blame.top().map_or(String::new(), |frame| format!(" in {frame}"));
+        format!("The {}{place} is {}, and needs {}.", blame.operation, blame.ordering, blame.needs)
+    }));
+    details.extend((!race.tests.is_empty()).then(|| format!("Seen in {}.", race.tests.join(", "))));
+    details.extend(race.reproduce.iter().map(|command| format!("Hunt it again: {command}")));
+    let details: String = details.iter().map(|detail| format!("\n{}", literal(detail))).collect();
+    format!("{what} between the {this} and {other}.{details}")
 }
 
 fn stacks(accesses: &[Access], repository: &Repository) -> Value {
@@ -101,10 +130,18 @@ fn physical(line: &SourceLine) -> Value {
     })
 }
 
-/// In a message, brackets make a link and braces a placeholder.
 fn message(text: &str) -> Value {
-    let unlinked = printable(text).replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]");
-    json!({ "text": unlinked.replace('{', "{{").replace('}', "}}") })
+    json!({ "text": literal(text) })
+}
+
+/// Braces would make a placeholder, and `](` a link. Outside a link, a backslash escapes nothing.
+fn literal(text: &str) -> String {
+    printable(text).replace('{', "{{").replace('}', "}}").replace("](", "] (")
+}
+
+fn link(text: &str, location: u32) -> String {
+    let text = literal(text).replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]");
+    format!("[{text}]({location})")
 }
 
 #[cfg(test)]
@@ -143,7 +180,20 @@ mod tests {
     }
 
     #[test]
+    fn the_first_sentence_names_both_accesses_and_links_the_other() {
+        let mut outcome = outcome(1);
+        outcome.races[0].accesses[0].frames[1].function = "<[u8]>::fill::{{closure}}".into();
+        outcome.races[0].accesses[1].frames[1].function = "<[u8]>::sum".into();
+        let result = first_result(&outcome);
+        assert_eq!(
+            result["message"]["text"],
+            "Data race between the write in <[u8]>::fill and the [read in <\\[u8\\]>::sum](1).\nSeen in racy."
+        );
+        assert_eq!(result["relatedLocations"][0]["id"], 1);
+    }
+
+    #[test]
     fn text_makes_no_link_and_no_placeholder() {
-        assert_eq!(message(r"\[a](1) {0}")["text"], r"\\\[a\](1) {{0}}");
+        assert_eq!(message(r"\[a](1) {0}")["text"], r"\[a] (1) {{0}}");
     }
 }
