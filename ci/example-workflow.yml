@@ -21,11 +21,12 @@ jobs:
       - uses: actions/checkout@v6
         with:
           persist-credentials: false
+          submodules: recursive
       - id: plan
         uses: ./.github/actions/kcsan
         with:
           command: matrix
-          install-from: "registry"
+          install-from: "https://example.com/cargo-kcsan#v0.1.0"
           manifest-path: "Cargo.toml"
           preset: "strict"
           shards: 2
@@ -42,9 +43,10 @@ jobs:
       - uses: actions/checkout@v6
         with:
           persist-credentials: false
+          submodules: recursive
       - uses: ./.github/actions/kcsan
         with:
-          install-from: "registry"
+          install-from: "https://example.com/cargo-kcsan#v0.1.0"
           manifest-path: "Cargo.toml"
           job: ${{ matrix.name }}
           preset: ${{ matrix.preset }}
@@ -64,9 +66,10 @@ jobs:
       - uses: actions/checkout@v6
         with:
           persist-credentials: false
+          submodules: recursive
       - uses: ./.github/actions/kcsan
         with:
           command: merge
-          install-from: "registry"
+          install-from: "https://example.com/cargo-kcsan#v0.1.0"
           manifest-path: "Cargo.toml"
           matrix: ${{ needs.plan.outputs.matrix }}

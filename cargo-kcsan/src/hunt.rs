@@ -18,7 +18,7 @@ pub fn run(harness: &Harness, mode: Mode, args: &HuntArgs, partition: Option<Par
     let terminal = Terminal::new(args, mode == Mode::RunInteractively);
     let mut outcome = invocation.hunt(mode, &|progress| terminal.show(progress))?;
     // The reports are printed and written even if the snapshot cannot be.
-    let news = invocation.check_snapshot(&mut outcome, args.bless, args.prune);
+    let news = invocation.check_snapshot(&mut outcome, &args.blessing(), args.prune);
     terminal.conclude(&outcome, news.as_ref().unwrap_or(&SnapshotNews::default()), args.suspects);
     drop(stopped);
     args.output.emit(&outcome, invocation.workspace_root())?;

@@ -51,6 +51,12 @@ fn run(cli: Cli) -> Result<u8> {
         Command::Config(args) => print(__cli::describe_config(&args.harness())?),
         Command::Ctl { pid, commands } => print(__cli::control(pid, &commands)?),
         Command::Doctor => doctor::run(),
+        Command::Clean(args) => {
+            let removed = __cli::clean(&args.harness())?.map(|directory| directory.display().to_string());
+            _ = Stream::Stderr
+                .write(&format!("removed {}\n", inert(removed.as_deref().unwrap_or("nothing"))));
+            Ok(0)
+        }
         Command::Ci(args) => args.run(),
         Command::Standalone { job, session } => {
             __cli::serve(&job, &session, |race| {

@@ -6,7 +6,7 @@ inputs:
     description: "`test`, `matrix` or `merge`."
     default: test
   install-from:
-    description: "`registry`, `installed` if cargo-kcsan is on the PATH, or the directory of its source."
+    description: "A git `URL#REVISION`, the directory of the source, `registry`, or `installed` if cargo-kcsan is on the PATH."
     default: registry
   version:
     description: The version to install from the registry.
@@ -15,8 +15,8 @@ inputs:
     description: Path to Cargo.toml.
     default: Cargo.toml
   preset:
-    description: The preset's name or file. For `matrix`, several, separated by commas.
-    default: strict
+    description: The preset's name or file. For `matrix`, several, separated by commas. By default, the one in Cargo.toml.
+    default: ""
   shards:
     description: For `matrix`, how many jobs share the tests of each preset and package.
     default: "2"
@@ -78,11 +78,11 @@ runs:
         fi
 
     - name: Cache cargo-kcsan
-      if: inputs.install-from == 'registry'
+      if: inputs.install-from == 'registry' || contains(inputs.install-from, '://')
       uses: actions/cache@v5
       with:
         path: ${{ runner.temp }}/kcsan-tool
-        key: kcsan-tool-${{ runner.os }}-${{ runner.arch }}-${{ inputs.version }}
+        key: kcsan-tool-${{ runner.os }}-${{ runner.arch }}-${{ inputs.version }}-${{ inputs.install-from }}
 
     - name: Install cargo-kcsan
       if: inputs.install-from != 'installed'
@@ -92,11 +92,13 @@ runs:
         INPUT_VERSION: ${{ inputs.version }}
       run: |
         root=$RUNNER_TEMP/kcsan-tool
-        if [[ $INPUT_INSTALL_FROM == registry ]]; then
-          cargo install cargo-kcsan --locked --root "$root" --version="$INPUT_VERSION"
-        else
-          cargo install --locked --root "$root" --path="$INPUT_INSTALL_FROM"
-        fi
+        case $INPUT_INSTALL_FROM in
+          registry) from=(--version="$INPUT_VERSION") ;;
+          *://*'#'*) from=(--git="${INPUT_INSTALL_FROM%%#*}" --rev="${INPUT_INSTALL_FROM#*#}") ;;
+          *://*) from=(--git="$INPUT_INSTALL_FROM") ;;
+          *) from=(--path="$INPUT_INSTALL_FROM") ;;
+        esac
+        cargo install cargo-kcsan --locked --root "$root" "${from[@]}"
         echo "$root/bin" >> "$GITHUB_PATH"
 
     - name: Plan the jobs
@@ -109,7 +111,8 @@ runs:
         INPUT_SHARDS: ${{ inputs.shards }}
         INPUT_BY_PACKAGE: ${{ inputs.by-package }}
       run: |
-        args=(--manifest-path="$INPUT_MANIFEST_PATH" --preset="$INPUT_PRESET" --shards="$INPUT_SHARDS")
+        args=(--manifest-path="$INPUT_MANIFEST_PATH" --shards="$INPUT_SHARDS")
+        if [[ $INPUT_PRESET ]]; then args+=(--preset="$INPUT_PRESET"); fi
         if [[ $INPUT_BY_PACKAGE == true ]]; then args+=(--by-package); fi
         matrix=$(cargo kcsan ci matrix "${args[@]}")
         echo "matrix=$matrix" >> "$GITHUB_OUTPUT"
@@ -161,7 +164,8 @@ runs:
         rm -f "$json"
         echo "json=$json" >> "$GITHUB_OUTPUT"
 
-        args=(--manifest-path="$INPUT_MANIFEST_PATH" --preset="$INPUT_PRESET" --json="$json")
+        args=(--manifest-path="$INPUT_MANIFEST_PATH" --json="$json")
+        if [[ $INPUT_PRESET ]]; then args+=(--preset="$INPUT_PRESET"); fi
         if [[ $INPUT_JOB ]]; then args+=(--no-annotations); fi
         if [[ $INPUT_PARTITION ]]; then args+=(--partition="$INPUT_PARTITION"); fi
         if [[ $INPUT_SEED ]]; then args+=(--seed="$INPUT_SEED"); fi

@@ -143,6 +143,17 @@ impl Runner {
         Job { exit_code, log, outputs: read(output).lines().map(pair).collect(), summary: read(summary) }
     }
 
+    /// Returns the workflow that `ci init` writes for a package with this in its manifest, or the error.
+    fn init(&self, manifest: &str, arguments: &str) -> Result<String, String> {
+        let manifest = format!("[package]\nname = 'demo'\n[lib]\npath = 'lib.rs'\n{manifest}");
+        fs::write(self.checkout.path().join("Cargo.toml"), manifest).unwrap();
+        let init = self.shell(&format!("cargo kcsan ci init --force {arguments}")).output().unwrap();
+        match init.status.code() {
+            Some(0) => Ok(read(self.checkout.path().join(".github/workflows/kcsan.yml"))),
+            _ => Err(String::from_utf8_lossy(&init.stderr).into_owned()),
+        }
+    }
+
     fn shell(&self, script: &str) -> Command {
         let mut path = vec![Path::new(BINARY).parent().unwrap().to_owned()];
         path.extend(env::split_paths(&env::var_os("PATH").unwrap()));
@@ -235,9 +246,61 @@ fn a_merge_without_results_fails() {
 #[test]
 fn the_published_action_and_example_are_what_init_writes() {
     let runner = Runner::new();
-    let init = runner.shell("cargo init --vcs none --name demo && cargo kcsan ci init").output().unwrap();
-    assert!(init.status.success(), "{init:?}");
+    runner.init("", "--install-from 'https://example.com/cargo-kcsan#v0.1.0'").unwrap();
     let written = |path| read(runner.checkout.path().join(".github").join(path));
     assert_eq!(written("actions/kcsan/action.yml"), read(project_file("ci/action.yml")));
     assert_eq!(written("workflows/kcsan.yml"), read(project_file("ci/example-workflow.yml")));
+}
+
+#[test]
+fn init_follows_the_manifest_and_refuses_a_mistyped_preset() {
+    let runner = Runner::new();
+    let error = runner.init("", "--install-from installed --preset strcit").unwrap_err();
+    assert!(error.contains("did you mean `strict`?") && !runner.checkout.path().join(".github").exists());
+    fs::write(runner.checkout.path().join("my.config"), "CONFIG_KCSAN_STRICT=y").unwrap();
+    for preset in ["weak-memory", "my.config"] {
+        let manifest = format!("[package.metadata.kcsan]\npreset = '{preset}'");
+        let workflow = runner.init(&manifest, "--install-from installed").unwrap();
+        assert!(workflow.contains(&format!("preset: \"{preset}\"")), "{workflow}");
+        assert_eq!(workflow.matches("submodules: recursive").count(), workflow.matches("/checkout@").count());
+        let plan = runner.run(&[("command", "matrix"), ("manifest-path", "Cargo.toml")]).exiting(0);
+        assert!(plan.outputs["matrix"].contains(preset), "{plan:?}");
+    }
+}
+
+/// A package of the same name stands in for the tool, which takes minutes to build.
+#[test]
+fn the_install_step_takes_a_revision_from_git_or_a_directory() {
+    let runner = Runner::with_example();
+    let commit = "git add . && git -c user.name=a -c user.email=a commit --no-gpg-sign -qm a";
+    let script = format!(
+        "cargo new -q --vcs git tool --name cargo-kcsan && cd tool && git init -q && cargo generate-lockfile -q
+        {commit} && git tag v1 && sed -i s/Hello/Later/ src/main.rs && {commit}"
+    );
+    assert!(runner.shell(&script).status().unwrap().success());
+    let url = format!("file://{}/tool", runner.checkout.path().display());
+    for (source, greeting) in [(format!("{url}#v1"), "Hello"), (url, "Later"), ("./tool".into(), "Later")] {
+        let workflow = runner.init("", &format!("--install-from '{source}'")).unwrap();
+        assert!(workflow.contains(&format!("install-from: \"{source}\"")), "{workflow}");
+        runner.run(&[("command", "matrix"), ("install-from", &source)]).exiting(0);
+        let added_to_path = read(runner.temp.path().join("path"));
+        let installed = Path::new(added_to_path.lines().last().unwrap()).join("cargo-kcsan");
+        assert!(Command::new(installed).output().unwrap().stdout.starts_with(greeting.as_bytes()));
+    }
+}
+
+#[test]
+fn init_installs_from_where_the_binary_came_from() {
+    let runner = Runner::new();
+    runner.init("", "--install-from installed").unwrap();
+    let init_after_installing_from = |origin: &str| {
+        let notes =
+            format!(r#"{{"installs":{{"cargo-kcsan {} ({origin})":{{}}}}}}"#, env!("CARGO_PKG_VERSION"));
+        fs::write(runner.temp.path().join(".crates2.json"), notes).unwrap();
+        let script = r#"mkdir -p "$RUNNER_TEMP/bin" && cp "$(command -v cargo-kcsan)" "$RUNNER_TEMP/bin"
+            "$RUNNER_TEMP/bin/cargo-kcsan" ci init --force 2>&1 && cat .github/workflows/kcsan.yml"#;
+        String::from_utf8(runner.shell(script).output().unwrap().stdout).unwrap()
+    };
+    assert!(init_after_installing_from("git+https://example.com/k#12ab").contains("example.com/k#12ab"));
+    assert!(init_after_installing_from("path+file:///absent").contains("a runner cannot reach; pass"));
 }

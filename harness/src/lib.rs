@@ -33,9 +33,11 @@ pub mod __cli {
     pub use crate::api::control::control;
     pub use crate::api::invocation::{Invocation, Mode, SnapshotNews, describe_config};
     pub use crate::api::standalone::serve;
+    pub use crate::api::workspace::{clean, configured_preset};
     pub use crate::base::atomic_file::write as write_atomically;
     pub use crate::base::interrupt::catch_signals;
     pub use crate::build::describe_toolchain;
     pub use crate::hunt::Progress;
     pub use crate::model::partition::Partition;
+    pub use crate::verdict::snapshot::Blessing;
 }

@@ -43,6 +43,22 @@ impl Spell for Option<String> {
     }
 }
 
+/// The value of `-Z`, which has no long form.
+#[derive(Clone, Debug)]
+struct Unstable(String);
+
+impl From<String> for Unstable {
+    fn from(flag: String) -> Self {
+        Self(flag)
+    }
+}
+
+impl Spell for Vec<Unstable> {
+    fn spell(&self, _: &str) -> Vec<String> {
+        self.iter().map(|Unstable(flag)| format!("-Z{flag}")).collect()
+    }
+}
+
 forwarded!(Manifest "Manifest Options" {
     /// Package to use
     #[arg(short, long, value_name = "SPEC")]
@@ -62,6 +78,9 @@ forwarded!(Manifest "Manifest Options" {
     /// Override a value of cargo's configuration
     #[arg(long, value_name = "KEY=VALUE|PATH")]
     config: Vec<String>,
+    /// An unstable flag of cargo
+    #[arg(short = 'Z', value_name = "FLAG")]
+    unstable: Vec<Unstable>,
 });
 
 forwarded!(Compilation "Compilation Options" {
@@ -101,9 +120,19 @@ forwarded!(Compilation "Compilation Options" {
     /// Ignore `rust-version` in packages
     #[arg(long)]
     ignore_rust_version: bool,
+    /// Write a report of the build's timing
+    #[arg(long)]
+    timings: bool,
     /// Print more of what cargo does
     #[arg(short, long, action = clap::ArgAction::Count)]
     verbose: u8,
+});
+
+// `cargo test` does not take this.
+forwarded!(Building "Compilation Options" {
+    /// Build as many crates as possible after one has failed
+    #[arg(long)]
+    keep_going: bool,
 });
 
 forwarded!(Selection "Selection of Packages and Targets" {

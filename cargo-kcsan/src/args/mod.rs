@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, value_parser};
-use kcsan_harness::__cli::Partition;
+use kcsan_harness::__cli::{Blessing, Partition};
 use kcsan_harness::Harness;
 
 use crate::ci::CiArgs;
@@ -19,6 +19,8 @@ const EXIT_CODES: &str =
 /// Finds data races in Rust and in the C that it links. With no command, runs the tests.
 #[derive(Debug, Parser)]
 #[command(name = "cargo-kcsan", bin_name = "cargo kcsan", version, args_conflicts_with_subcommands = true, after_help = EXIT_CODES)]
+// Without a command, a word is parsed only in order to be refused.
+#[command(mut_arg("filter", |filter| filter.hide(true)))]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Option<Command>,
@@ -48,6 +50,8 @@ pub enum Command {
     },
     /// Check the toolchain, and prove on a built-in race that detection works
     Doctor,
+    /// Remove what the tool built and learned in this workspace
+    Clean(CleanArgs),
     /// Write a GitHub Actions workflow, print its matrix, or merge its results
     Ci(CiArgs),
     #[command(name = "__standalone", hide = true)]
@@ -67,6 +71,19 @@ pub struct ConfigArgs {
 }
 
 #[derive(Debug, Args)]
+pub struct CleanArgs {
+    /// Path to Cargo.toml
+    #[arg(long, value_name = "PATH")]
+    manifest_path: Option<PathBuf>,
+    /// Remove DIRECTORY/kcsan
+    #[arg(long, value_name = "DIRECTORY")]
+    target_dir: Option<String>,
+    /// Override a value of cargo's configuration
+    #[arg(long, value_name = "KEY=VALUE|PATH")]
+    config: Vec<String>,
+}
+
+#[derive(Debug, Args)]
 pub struct CommonArgs {
     #[command(flatten)]
     config: ConfigArgs,
@@ -81,6 +98,8 @@ pub struct BuildArgs {
     quiet: bool,
     #[command(flatten)]
     common: CommonArgs,
+    #[command(flatten)]
+    building: cargo::Building,
     #[command(flatten)]
     selection: cargo::Selection,
 }
@@ -110,7 +129,10 @@ pub struct HuntArgs {
     pub suspects: bool,
     /// Record the races in the snapshot, so that they no longer fail a run
     #[arg(long)]
-    pub bless: bool,
+    bless: bool,
+    /// Record only the race with this id
+    #[arg(long, value_name = "ID", value_delimiter = ',', conflicts_with = "bless")]
+    bless_race: Vec<String>,
     /// Drop from the snapshot the races that did not show
     #[arg(long)]
     pub prune: bool,
@@ -153,6 +175,8 @@ pub struct RunArgs {
     pub hunt: HuntArgs,
     #[command(flatten)]
     common: CommonArgs,
+    #[command(flatten)]
+    building: cargo::Building,
 }
 
 /// A bare number is seconds.
@@ -176,6 +200,15 @@ impl ConfigArgs {
     }
 }
 
+impl CleanArgs {
+    pub fn harness(&self) -> Harness {
+        let harness = Harness::new()
+            .cargo_args(self.target_dir.iter().map(|directory| format!("--target-dir={directory}")))
+            .cargo_args(self.config.iter().map(|value| format!("--config={value}")));
+        with(harness, self.manifest_path.as_ref(), Harness::manifest_path)
+    }
+}
+
 impl CommonArgs {
     fn harness(&self, quiet: bool) -> Harness {
         self.config.harness().cargo_args(self.compilation.words()).cargo_args(quiet.then_some("--quiet"))
@@ -184,11 +217,16 @@ impl CommonArgs {
 
 impl BuildArgs {
     pub fn harness(&self) -> Harness {
-        self.common.harness(self.quiet).cargo_args(self.selection.words())
+        self.common.harness(self.quiet).cargo_args(self.building.words()).cargo_args(self.selection.words())
     }
 }
 
 impl HuntArgs {
+    pub fn blessing(&self) -> Blessing {
+        let ids = self.bless_race.iter().map(|id| id.trim().to_ascii_lowercase());
+        if self.bless { Blessing::All } else { Blessing::Only(ids.collect()) }
+    }
+
     fn harness(&self, common: &CommonArgs) -> Harness {
         let color = (self.color != clap::ColorChoice::Auto).then(|| format!("--color={}", self.color));
         let harness = common.harness(self.quiet).cargo_args(color).stress(self.stress).fresh(self.fresh);
@@ -210,6 +248,6 @@ impl TestArgs {
 
 impl RunArgs {
     pub fn harness(&self) -> Harness {
-        self.hunt.harness(&self.common).args(&self.args)
+        self.hunt.harness(&self.common).cargo_args(self.building.words()).args(&self.args)
     }
 }

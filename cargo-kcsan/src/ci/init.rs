@@ -4,8 +4,10 @@ use std::io;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use kcsan_presets::Layers;
 
 use super::matrix::MatrixArgs;
+use super::source::Source;
 use super::workspace;
 use crate::output::inert;
 
@@ -21,9 +23,10 @@ pub(super) struct InitArgs {
     /// How long the nightly hunt runs each test
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
     duration: String,
-    /// Where jobs get cargo-kcsan: `registry`, `installed`, or its directory in the repository
-    #[arg(long, value_name = "SOURCE", default_value = "registry")]
-    install_from: String,
+    /// Where jobs get cargo-kcsan: a git `URL#REVISION`, its directory in the repository, `registry` or
+    /// `installed` [default: where this binary came from]
+    #[arg(long, value_name = "SOURCE")]
+    install_from: Option<String>,
     /// Replace existing files
     #[arg(long)]
     force: bool,
@@ -45,7 +48,19 @@ impl InitArgs {
                 || format!("{} is not in a git repository; run `git init`", workspace_root.display()),
             )?;
         let manifest = workspace_root.strip_prefix(repository)?.join("Cargo.toml");
-        let workflow = self.workflow(&manifest.to_string_lossy())?;
+        let presets = self.matrix.presets(repository)?;
+        for preset in &presets {
+            Layers::preset(preset, repository)?.resolve()?;
+            ensure!(
+                Path::new(preset).is_relative() && !preset.starts_with("../"),
+                "a runner has only the repository: give the path of {preset} from its root"
+            );
+        }
+        let source = match &self.install_from {
+            Some(text) => Source::chosen(text, repository)?,
+            None => Source::of_this_binary(repository)?,
+        };
+        let workflow = self.workflow(&manifest.to_string_lossy(), &presets, &source)?;
         let files = [(repository.join(ACTION_PATH), ACTION), (repository.join(WORKFLOW_PATH), &workflow)];
         // Check both first, so that a refusal changes nothing.
         for (path, text) in &files {
@@ -60,17 +75,18 @@ impl InitArgs {
             fs_err::write(path, text)?;
             eprintln!("wrote {}", inert(&path.to_string_lossy()));
         }
+        source.caveat().inspect(|caveat| eprintln!("warning: {caveat}"));
         Ok(())
     }
 
-    fn workflow(&self, manifest: &str) -> Result<String> {
+    fn workflow(&self, manifest: &str, presets: &[String], source: &Source) -> Result<String> {
         let values = [
-            ("@PRESETS@", quoted(&self.matrix.presets()?.join(","))?),
+            ("@PRESETS@", quoted(&presets.join(","))?),
             ("@SHARDS@", self.matrix.shards.to_string()),
             ("@BY_PACKAGE@", self.matrix.by_package.to_string()),
             ("@ARGS@", quoted(if self.matrix.by_package { "" } else { "--workspace" })?),
             ("@DURATION@", self.duration.clone()),
-            ("@INSTALL_FROM@", quoted(&self.install_from)?),
+            ("@INSTALL_FROM@", quoted(&source.to_string())?),
             ("@MANIFEST@", quoted(manifest)?),
         ];
         Ok(values.iter().fold(WORKFLOW.to_owned(), |text, (blank, value)| text.replace(blank, value)))
@@ -98,14 +114,18 @@ mod tests {
     use crate::ci::parse;
 
     fn args(words: &[&str]) -> InitArgs {
-        parse(words).unwrap()
+        parse(&[&["--install-from=installed", "--preset=strict"], words].concat()).unwrap()
+    }
+
+    fn workflow(args: &InitArgs, manifest: &str) -> Result<String> {
+        args.workflow(manifest, &args.matrix.presets(Path::new(""))?, &Source::Installed)
     }
 
     #[test]
     fn options_reach_the_workflow_as_they_were_typed() {
         let args =
             args(&["--preset", "strict,a: \"b\" #c", "--shards", "3", "--by-package", "--duration", "2m"]);
-        let text = args.workflow("my crate/Cargo.toml").unwrap();
+        let text = workflow(&args, "my crate/Cargo.toml").unwrap();
         let jobs = &serde_norway::from_str::<Value>(&text).unwrap()["jobs"];
         let plan = &jobs["plan"]["steps"][1]["with"];
         assert_eq!(plan["preset"], "strict,a: \"b\" #c");
@@ -116,7 +136,7 @@ mod tests {
 
     #[test]
     fn nothing_typed_becomes_an_expression() {
-        assert!(args(&["--preset", "${{ github.sha }}"]).workflow("Cargo.toml").is_err());
+        assert!(workflow(&args(&["--preset", "${{ github.sha }}"]), "Cargo.toml").is_err());
         assert!(parse::<InitArgs>(&["--duration", "1s' || 'x"]).is_err());
     }
 

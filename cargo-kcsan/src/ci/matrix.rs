@@ -1,7 +1,7 @@
 //! Splits a run into jobs: presets by shards, and by packages if asked.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
@@ -16,8 +16,8 @@ const MAX_NAME_CHARS: usize = 100;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct MatrixArgs {
-    /// The presets to run, separated by commas
-    #[arg(long = "preset", value_name = "NAME|FILE", value_delimiter = ',', default_value = "strict")]
+    /// The presets to run, separated by commas [default: the one in Cargo.toml, or strict]
+    #[arg(long = "preset", value_name = "NAME|FILE", value_delimiter = ',')]
     presets: Vec<String>,
     /// How many jobs share the tests of each preset and package
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..))]
@@ -53,7 +53,8 @@ impl MatrixArgs {
             packages.extend(workspace.workspace_packages().iter().map(|package| package.name.to_string()));
             packages.sort_unstable();
         }
-        let presets = self.presets()?;
+        let presets = self.presets(&std::env::current_dir()?)?;
+        let presets: Vec<&str> = presets.iter().map(String::as_str).collect();
         let matrix = Matrix::new(&presets, &packages, self.shards as usize);
         let wanted = presets.len() * packages.len().max(1) * self.shards as usize;
         if wanted > MAX_JOBS {
@@ -63,13 +64,16 @@ impl MatrixArgs {
         Ok(Stream::Stdout.write(&format!("{}\n", serde_json::to_string(&matrix)?))?)
     }
 
-    /// Each once, and at least one.
-    pub fn presets(&self) -> Result<Vec<&str>> {
+    /// Each once, and at least one. A file's path starts at `base`, where the jobs run.
+    pub fn presets(&self, base: &Path) -> Result<Vec<String>> {
+        if self.presets.is_empty() {
+            return Ok(vec![workspace::preset(self.manifest_path.as_deref(), base)?]);
+        }
         let mut seen = BTreeSet::new();
         let names = self.presets.iter().map(|preset| preset.trim());
         let presets: Vec<&str> = names.filter(|&preset| !preset.is_empty() && seen.insert(preset)).collect();
         ensure!((1..=MAX_JOBS).contains(&presets.len()), "--preset must name 1 to {MAX_JOBS} presets");
-        Ok(presets)
+        Ok(presets.into_iter().map(str::to_owned).collect())
     }
 }
 
@@ -139,8 +143,8 @@ mod tests {
     #[test]
     fn presets_are_tidied_and_an_empty_matrix_is_refused() {
         let args: MatrixArgs = parse(&["--preset", "strict, kernel,", "--preset", "strict"]).unwrap();
-        assert_eq!(args.presets().unwrap(), ["strict", "kernel"]);
-        assert!(parse::<MatrixArgs>(&["--preset", " "]).unwrap().presets().is_err());
+        assert_eq!(args.presets(Path::new("")).unwrap(), ["strict", "kernel"]);
+        assert!(parse::<MatrixArgs>(&["--preset", " "]).unwrap().presets(Path::new("")).is_err());
         assert!(parse::<MatrixArgs>(&["--shards", "0"]).is_err());
     }
 }

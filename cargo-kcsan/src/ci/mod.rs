@@ -3,6 +3,7 @@
 mod init;
 mod matrix;
 mod merge;
+mod source;
 mod workspace;
 
 use anyhow::Result;

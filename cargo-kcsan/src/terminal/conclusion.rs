@@ -50,7 +50,7 @@ pub(super) fn snapshot(outcome: &Outcome, news: &SnapshotNews) -> String {
     notes.extend(unseen.map(|race| format!("a recorded race did not show this time: {}", race.title)));
     let mut text: String = notes.iter().map(|note| line(Style::new().bold(), "note", note)).collect();
     if let Some(diff) = &news.diff {
-        text += &line(BAD, "new races", "`--bless` would record these");
+        text += &line(BAD, "new races", "`--bless` would record these, and `--bless-race ID` one of them");
         text.extend(
             diff.lines()
                 .map(|line| paint(if line.starts_with('+') { GOOD } else { Style::new() }, line) + "\n"),
@@ -69,6 +69,7 @@ pub(super) fn summary(outcome: &Outcome, suspects_are_listed: bool) -> String {
         count(checked.watchpoints, "watchpoint")
     );
     let mut rows = vec![("checked", format!("{effort} (preset {}, seed {})", outcome.preset, outcome.seed))];
+    rows.extend(outcome.races.iter().map(|race| ("race", format!("{} {}", race.id, race.title()))));
     rows.extend(
         (!checked.not_instrumented.is_empty())
             .then(|| ("not instrumented", checked.not_instrumented.join(", "))),

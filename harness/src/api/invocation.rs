@@ -17,7 +17,7 @@ use crate::hunt::{Hunt, Observer, Rerun, lock};
 use crate::model::partition::Partition;
 use crate::model::{Outcome, Status, TestResult, settings};
 use crate::run::libtest;
-use crate::verdict::snapshot::Snapshot;
+use crate::verdict::snapshot::{Blessing, Snapshot};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -75,12 +75,12 @@ impl<'a> Invocation<'a> {
     pub fn check_snapshot(
         &mut self,
         outcome: &mut Outcome,
-        bless: bool,
+        bless: &Blessing,
         prune: bool,
     ) -> Result<SnapshotNews> {
         let Some(snapshot) = &mut self.snapshot else { return Ok(SnapshotNews::default()) };
         snapshot.check(outcome);
-        let recorded = if bless { snapshot.bless(outcome)? } else { 0 };
+        let recorded = snapshot.bless_chosen(outcome, bless)?;
         let pruned = if prune { snapshot.prune(outcome)? } else { 0 };
         snapshot.check(outcome);
         let path =

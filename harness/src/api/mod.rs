@@ -5,3 +5,4 @@ pub(crate) mod control;
 pub(crate) mod harness;
 pub(crate) mod invocation;
 pub(crate) mod standalone;
+pub(crate) mod workspace;

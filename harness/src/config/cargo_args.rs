@@ -30,7 +30,9 @@ impl CargoArgs {
             .filter(|flag| self.has(flag))
             .map(str::to_owned);
         let valued = |flag| self.values(flag).map(move |value| format!("{flag}={value}"));
-        switches.chain(["--manifest-path", "--config"].into_iter().flat_map(valued)).collect()
+        let joined = self.0.iter().filter_map(|word| word.strip_prefix("-Z").filter(|flag| !flag.is_empty()));
+        let unstable = joined.chain(self.values("-Z")).map(|flag| format!("-Z{flag}"));
+        switches.chain(["--manifest-path", "--config"].into_iter().flat_map(valued)).chain(unstable).collect()
     }
 
     /// A feature may belong to another of the selected packages, so then they must all stay.

@@ -82,12 +82,15 @@ impl Project {
         self.tables.iter().filter(|(_, selected)| *selected).map(|(table, _)| table)
     }
 
+    /// With the directory that a file's path starts at.
+    pub(crate) fn configured_preset(&self) -> Option<(&Placed, &PathBuf)> {
+        self.selected().filter_map(|table| Some((table.preset.as_ref()?, &table.directory))).last()
+    }
+
     /// Later sources win: the preset, the manifests, `KCSAN_OPTIONS`, `assignments`.
     pub(crate) fn config(&self, preset: Option<&str>, assignments: &[String]) -> Result<Config> {
         self.ensure_packages_agree(preset.is_none())?;
-        let configured =
-            self.selected().filter_map(|table| Some((table.preset.as_ref()?, &table.directory))).last();
-        let mut layers = match (preset, configured) {
+        let mut layers = match (preset, self.configured_preset()) {
             (None, Some((Placed { value, origin }, directory))) => {
                 Layers::preset(value, directory).context(origin.clone())?
             }

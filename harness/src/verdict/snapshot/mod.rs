@@ -3,6 +3,7 @@
 //! We sample, so a run that misses a recorded race proves little: checking only notes it, blessing
 //! never drops it, and pruning must be asked for.
 
+mod blessing;
 mod diff;
 mod edit;
 mod read;
@@ -15,6 +16,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
+pub use self::blessing::Blessing;
 use self::edit::Draft;
 use self::read::{Contents, Entry};
 use self::test_name::{TestName, TestsRun};
@@ -111,8 +113,12 @@ impl Snapshot {
         Some(diff::unified(&name, &before, &after))
     }
 
+    pub(crate) fn bless_chosen(&mut self, outcome: &Outcome, blessing: &Blessing) -> Result<usize> {
+        self.bless(&blessing.narrow(outcome)?)
+    }
+
     /// Records the new races and returns their number. Known races gain the tests that showed them.
-    pub(crate) fn bless(&mut self, outcome: &Outcome) -> Result<usize> {
+    fn bless(&mut self, outcome: &Outcome) -> Result<usize> {
         let sightings = sightings(outcome);
         if sightings.is_empty() {
             return Ok(0);
