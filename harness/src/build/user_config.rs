@@ -1,14 +1,17 @@
 //! The programs that the user has configured and that we stand in for, so that they still run.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use anyhow::{Context, Result};
-use toml_edit::{DocumentMut, Item};
+use anyhow::{Result, ensure};
+use cargo_metadata::cargo_platform::{Cfg, CfgExpr};
+use toml_edit::Item;
 
-use super::toolchain::{TARGET, check_target};
+use super::cargo_config::{CargoConfig, Setting};
+use super::toolchain::{TARGET, check_target, output_of};
 use crate::config::CargoArgs;
 
 pub(crate) struct UserConfig {
@@ -24,68 +27,27 @@ pub(crate) struct UserConfig {
 
 impl UserConfig {
     pub(crate) fn load(arguments: &CargoArgs) -> Result<Self> {
-        let config = cargo_config2::Config::load().context("cannot read cargo's configuration")?;
+        let config = CargoConfig::load(env::current_dir()?, arguments)?;
+        let configured = config.get(&["build", "target"]);
         let mut targets: Vec<&str> = arguments.values("--target").collect();
         if targets.is_empty() {
-            targets.extend(config.build.target.iter().flatten().map(|target| target.triple()));
+            targets.extend(configured.iter().flat_map(Setting::words));
         }
         targets.into_iter().filter(|&target| target != "host-tuple").try_for_each(check_target)?;
-        let runner = config
-            .runner(TARGET)?
-            .map(|runner| [runner.path.into()].into_iter().chain(runner.args).collect());
-        let mut user = Self {
-            rustc: config.build.rustc.clone().unwrap_or_else(|| beside_cargo("rustc")),
-            rustdoc: config.build.rustdoc.clone().unwrap_or_else(|| beside_cargo("rustdoc")),
-            rustc_wrapper: config.build.rustc_wrapper.clone().filter(|path| !path.as_os_str().is_empty()),
-            runner: runner.unwrap_or_default(),
-            runner_argument_is_array: None,
-            variables: config
-                .env
-                .iter()
-                .map(|(name, entry)| (name.clone(), (entry.value.clone(), entry.force)))
-                .collect(),
-        };
-        arguments.values("--config").try_for_each(|argument| user.overlay(argument))?;
-        Ok(user)
-    }
-
-    /// Applies one `--config`. Cargo itself refuses a malformed one.
-    fn overlay(&mut self, argument: &str) -> Result<()> {
-        let file = Path::new(argument).is_file().then(|| std::path::absolute(argument)).transpose()?;
-        let text = file.as_ref().map_or(Ok(argument.to_owned()), fs_err::read_to_string)?;
-        let Ok(document) = text.parse::<DocumentMut>() else { return Ok(()) };
-        let base = file
-            .and_then(|file| Some(file.parent()?.parent()?.to_owned()))
-            .map_or_else(env::current_dir, Ok)?;
-        let program = |name: &str| if name.contains('/') { base.join(name) } else { name.into() };
-        let find = |path: &[&str]| path.iter().try_fold(document.as_item(), |item, key| item.get(key));
-        let text_of = |path: &[&str]| find(path).and_then(Item::as_str);
-        if let Some(wrapper) =
-            text_of(&["build", "rustc-wrapper"]).filter(|_| env::var_os("RUSTC_WRAPPER").is_none())
-        {
-            self.rustc_wrapper = (!wrapper.is_empty()).then(|| program(wrapper));
-        }
-        if let Some(runner) = find(&["target", TARGET, "runner"]) {
-            let listed = runner.as_array().into_iter().flatten().filter_map(|word| word.as_str());
-            let mut words = listed.chain(runner.as_str().unwrap_or_default().split_whitespace());
-            self.runner = words
-                .next()
-                .map(|first| program(first).into())
-                .into_iter()
-                .chain(words.map(Into::into))
-                .collect();
-            self.runner_argument_is_array = Some(runner.is_array());
-        }
-        for (name, entry) in
-            find(&["env"]).and_then(Item::as_table_like).into_iter().flat_map(|table| table.iter())
-        {
-            let flag = |key| entry.get(key).and_then(Item::as_bool) == Some(true);
-            if let Some(value) = entry.get("value").unwrap_or(entry).as_str() {
-                let value = if flag("relative") { base.join(value).into() } else { value.into() };
-                self.variables.insert(name.to_owned(), (value, flag("force")));
-            }
-        }
-        Ok(())
+        let program =
+            |variable, key| config.variable(variable).or_else(|| config.get(&["build", key]))?.program();
+        let rustc = program("RUSTC", "rustc").unwrap_or_else(|| beside_cargo("rustc"));
+        let runner = config.get(&["target", TARGET, "runner"]);
+        Ok(Self {
+            rustdoc: program("RUSTDOC", "rustdoc").unwrap_or_else(|| beside_cargo("rustdoc")),
+            rustc_wrapper: program("RUSTC_WRAPPER", "rustc-wrapper"),
+            runner: runner
+                .as_ref()
+                .map_or_else(|| runner_by_cfg(&config, &rustc), |set| Ok(set.command()))?,
+            runner_argument_is_array: runner.filter(|set| set.is_argument).map(|set| set.item.is_array()),
+            variables: variables(&config),
+            rustc,
+        })
     }
 
     /// A variable as a build script would see it.
@@ -111,6 +73,53 @@ impl UserConfig {
             words => words.split_whitespace().map(Into::into).collect(),
         }
     }
+}
+
+fn variables(config: &CargoConfig) -> BTreeMap<String, (OsString, bool)> {
+    let mut variables = BTreeMap::new();
+    for table in config.all(&["env"]) {
+        for (name, entry) in table.entries() {
+            let flag = |key| entry.get(key).and_then(Item::as_bool) == Some(true);
+            if let Some(value) = entry.get("value").unwrap_or(entry).as_str() {
+                let value = if flag("relative") { table.base.join(value).into() } else { value.into() };
+                variables.insert(name.to_owned(), (value, flag("force")));
+            }
+        }
+    }
+    variables
+}
+
+/// The runner of the one `[target.'cfg(...)']` table that matches.
+fn runner_by_cfg(config: &CargoConfig, rustc: &Path) -> Result<Vec<OsString>> {
+    let tables = config.all(&["target"]);
+    let keys: BTreeSet<&str> = tables.iter().flat_map(Setting::entries).map(|(key, _)| key).collect();
+    let conditional = keys.into_iter().filter(|key| key.starts_with("cfg("));
+    let mut runners: Vec<(&str, Setting<'_>)> =
+        conditional.filter_map(|key| Some((key, config.get(&["target", key, "runner"])?))).collect();
+    if runners.is_empty() {
+        return Ok(Vec::new());
+    }
+    let printed =
+        output_of(Command::new(rustc).args(["--print=cfg", "--target", TARGET]).args(rustflags(config)))?;
+    let holding: Vec<Cfg> = printed.lines().filter_map(|line| line.parse().ok()).collect();
+    runners.retain(|(key, _)| CfgExpr::matches_key(key, &holding));
+    let keys: Vec<&str> = runners.iter().map(|(key, _)| *key).collect();
+    ensure!(keys.len() < 2, "cargo's configuration has several runners for {TARGET}: {}", keys.join(", "));
+    Ok(runners.first().map_or(Vec::new(), |(_, runner)| runner.command()))
+}
+
+/// They may hold a `--cfg`. The first of cargo's sources that is set replaces the others.
+fn rustflags(config: &CargoConfig) -> Vec<String> {
+    if let Ok(encoded) = env::var("CARGO_ENCODED_RUSTFLAGS") {
+        return encoded.split_terminator('\x1f').map(str::to_owned).collect();
+    }
+    let sources = [
+        Vec::from_iter(config.variable("RUSTFLAGS")),
+        config.all(&["target", TARGET, "rustflags"]),
+        config.all(&["build", "rustflags"]),
+    ];
+    let chosen = sources.iter().find(|settings| !settings.is_empty());
+    chosen.into_iter().flatten().flat_map(Setting::words).map(str::to_owned).collect()
 }
 
 /// Stays on cargo's toolchain, and spares rustup's proxy its start-up time.
