@@ -1,7 +1,7 @@
 //! Builds and runs tests under the `cargo kcsan` data race detector, and returns typed reports.
 //!
 //! [`Harness`] drives another target from an ordinary test. [`Contest`] races closures inside a test
-//! that runs under `cargo kcsan`. [`Race::normalized`] is made for `insta::assert_snapshot!`.
+//! that runs under `cargo kcsan`. With the `insta` feature, `assert_races_snapshot!` checks the races of either.
 
 // The layers, from the bottom up. Each uses only those before it.
 mod base;
@@ -26,6 +26,15 @@ pub use api::contest::Contest;
 pub use api::harness::Harness;
 pub use model::{Access, Blame, Frame, Race, RaceKind, Site, Suppression, ValueChange};
 pub use model::{Checked, Disturbance, FilterUse, Outcome, Status, Suspect, TestResult, UnseenRace, Verdict};
+
+/// For the expansion of [`assert_races_snapshot!`].
+#[cfg(feature = "insta")]
+#[doc(hidden)]
+pub mod __insta {
+    pub use insta::assert_snapshot;
+
+    pub use crate::api::assertion::normalized;
+}
 
 /// For the command line of the same version. No part of the library's interface.
 #[doc(hidden)]

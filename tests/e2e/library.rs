@@ -1,6 +1,6 @@
 //! The harness library, as another project's tests would use it.
 
-use kcsan_harness::{Harness, Race};
+use kcsan_harness::{Harness, Race, assert_races_snapshot};
 use kcsan_tests::project_path;
 
 use crate::support::{Project, until};
@@ -24,7 +24,7 @@ fn a_race_between_rust_and_c() {
 
 #[test]
 fn a_race_through_an_accessor() {
-    insta::assert_snapshot!(litmus_race("strict", "racy", "parent_writes_after_spawn").normalized(), @r"
+    assert_races_snapshot!([litmus_race("strict", "racy", "parent_writes_after_spawn")], @r"
     data-race in racy::parent_writes_after_spawn / racy::parent_writes_after_spawn
       racy::parent_writes_after_spawn: CONFIG.set(7);
       racy::parent_writes_after_spawn: let child = thread::spawn(|| CONFIG.get());

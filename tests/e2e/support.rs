@@ -24,8 +24,7 @@ pub fn race() { std::thread::scope(|scope| { scope.spawn(first); scope.spawn(sec
 
 /// With the features that `cargo test --workspace` has just built it with.
 pub static TOOL: LazyLock<PathBuf> = LazyLock::new(|| {
-    let mut build = cargo(&project_path(""));
-    built_executable(build.args(["test", "--workspace", "--no-run"]), "cargo-kcsan").unwrap()
+    built_executable(cargo(&project_path("")), &["test", "--workspace", "--no-run"], "cargo-kcsan").unwrap()
 });
 
 /// Repeats `attempt` until it says that it is done.
@@ -159,7 +158,7 @@ impl Project {
 
     /// Builds with `cargo kcsan build`, and returns the executable.
     pub fn build(&self, line: &str, name: &str) -> PathBuf {
-        built_executable(&mut self.command(&format!("build {line}")), name).unwrap()
+        built_executable(self.command(&format!("build {line}")), &[], name).unwrap()
     }
 }
 

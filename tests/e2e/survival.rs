@@ -19,8 +19,7 @@ fn unusual_programs_pass_and_show_only_their_race() {
 fn a_plugin_is_checked_in_any_host() {
     let project = Project::fixture("survival");
     let instrumented = project.build("--workspace", "survival");
-    let plain =
-        built_executable(project.prepare(cargo(&project.directory)).arg("build"), "survival").unwrap();
+    let plain = built_executable(project.prepare(cargo(&project.directory)), &["build"], "survival").unwrap();
     for host in [&instrumented, &plain] {
         let mut command = Command::new(host);
         command.arg(instrumented.with_file_name("libplugin.so")).env("PATH", TOOL.parent().unwrap());

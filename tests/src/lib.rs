@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
-use cargo_metadata::Message;
+use anyhow::{Context, Result};
+use escargot::CommandMessages;
+use escargot::format::Message;
 
 pub const TARGET: &str = "x86_64-unknown-linux-gnu";
 
@@ -30,23 +31,26 @@ pub fn cargo_with_tsan(directory: &Path) -> Command {
     cargo
 }
 
-/// Runs a build that prints JSON messages, and returns the executable with this name.
-pub fn built_executable(build: &mut Command, name: &str) -> Result<PathBuf> {
-    let output = build.arg("--message-format=json-render-diagnostics").output()?;
-    ensure!(output.status.success(), "{build:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));
-    let executable = |message| match message {
-        Ok(Message::CompilerArtifact(built)) if built.target.name == name && !built.profile.test => {
-            built.executable
+/// Runs a build, and returns the executable with this name.
+pub fn built_executable(mut build: Command, arguments: &[&str], name: &str) -> Result<PathBuf> {
+    // Escargot reads standard error only at the end, so progress must not fill that pipe.
+    build.args(arguments).args(["--message-format=json", "--quiet"]);
+    let (description, mut errors, mut found) = (format!("{build:?}"), String::new(), None);
+    for message in CommandMessages::with_command(build)? {
+        match message.with_context(|| format!("{description} failed:\n{errors}"))?.decode()? {
+            Message::CompilerMessage(said) => errors.extend(said.message.rendered),
+            Message::CompilerArtifact(built) if built.target.name == name && !built.profile.test => {
+                found = built.executable.map(PathBuf::from).or(found);
+            }
+            _ => {}
         }
-        _ => None,
-    };
-    let found = Message::parse_stream(&output.stdout[..]).find_map(executable);
-    Ok(found.with_context(|| format!("{build:?} did not build {name}"))?.into())
+    }
+    found.with_context(|| format!("{description} did not build {name}"))
 }
 
 /// Builds `cargo-kcsan` as `cargo install` would.
 pub fn release_tool() -> Result<PathBuf> {
-    built_executable(cargo(&project_path("")).args(["build", "--release", "--workspace"]), "cargo-kcsan")
+    built_executable(cargo(&project_path("")), &["build", "--release", "--workspace"], "cargo-kcsan")
 }
 
 /// Copies a directory, without its `target`.

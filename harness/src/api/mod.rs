@@ -1,5 +1,7 @@
 //! What the library's users and the command line call.
 
+#[cfg(feature = "insta")]
+pub(crate) mod assertion;
 pub(crate) mod contest;
 pub(crate) mod control;
 pub(crate) mod harness;

@@ -44,8 +44,7 @@ impl Bench {
     fn binaries(&self) -> Result<[PathBuf; 3]> {
         let mut tsan = cargo_with_tsan(&self.sources);
         tsan.env("CARGO_TARGET_DIR", self.target.join("tsan")).env("CARGO_BUILD_TARGET", TARGET);
-        let build =
-            |mut command: Command| built_executable(command.args(["build", "--release"]), "workloads");
+        let build = |command: Command| built_executable(command, &["build", "--release"], "workloads");
         Ok([build(self.cargo())?, build(self.kcsan())?, build(tsan)?])
     }
 
