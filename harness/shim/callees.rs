@@ -20,7 +20,8 @@ pub enum Callee {
 /// `wrapped` holds the functions that the linker sends through the runtime.
 pub fn classify<'a>(name: &str, mut wrapped: impl Iterator<Item = &'a str>) -> Callee {
     let is_in = |list: &str, name: &str| list.split_ascii_whitespace().any(|known| known == name);
-    let is_maths = || is_in(MATHS, name) || name.strip_suffix(['f', 'l']).is_some_and(|name| is_in(MATHS, name));
+    let is_maths =
+        || is_in(MATHS, name) || name.strip_suffix(['f', 'l']).is_some_and(|name| is_in(MATHS, name));
     if SEEN_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
         || is_in(QUIET, name)
         || is_maths()

@@ -1,52 +1,22 @@
-//! Stands in for rustc, the C compilers, rustdoc and the test runner, by the name that it is called.
+//! Stands in for rustc, the C compilers, their assembler, rustdoc and the test runner, by the name that it is called.
 //!
 //! The build script compiles it with nothing but std, and the harness embeds it.
 
-mod c_compiler;
+mod c;
+mod callees;
 mod protocol;
 mod rustc;
+mod tools;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::path::Path;
+use std::process::ExitCode;
 use std::time::{SystemTime, UNIX_EPOCH};
 use std::{env, fs, io};
 
-use protocol::{Entries, key, role};
-
-/// The directory that the harness has prepared, and what it has written there.
-struct Tools {
-    directory: PathBuf,
-    settings: Entries,
-}
-
-impl Tools {
-    fn opts_out_package(&self) -> bool {
-        env::var(protocol::opt_out_variable(&env::var("CARGO_PKG_NAME").unwrap_or_default())).is_ok()
-    }
-
-    /// What the C compiler needs in order to link instrumented code.
-    fn link_arguments(&self, shared: bool) -> impl Iterator<Item = &OsStr> {
-        self.settings.all(if shared { key::LINK_SHARED } else { key::LINK_EXECUTABLE })
-    }
-}
-
-fn command<'a>(mut words: impl Iterator<Item = &'a OsStr>) -> io::Result<Command> {
-    let mut command = Command::new(words.next().ok_or_else(|| io::Error::other("no program to run"))?);
-    command.args(words);
-    Ok(command)
-}
-
-fn cannot_run(command: &Command, error: &io::Error) -> io::Error {
-    io::Error::new(error.kind(), format!("cannot run `{}`: {error}", command.get_program().display()))
-}
-
-fn exec(mut command: Command) -> io::Result<ExitCode> {
-    let error = command.exec();
-    Err(cannot_run(&command, &error))
-}
+use protocol::{Entries, folder, key, role};
+use tools::{Tools, command, exec};
 
 /// Notes how cargo would have run a program, so that the harness can do so as often as it likes.
 fn record(role: &str, arguments: Vec<OsString>) -> io::Result<ExitCode> {
@@ -64,7 +34,8 @@ fn record(role: &str, arguments: Vec<OsString>) -> io::Result<ExitCode> {
 
 fn run() -> io::Result<ExitCode> {
     let path = env::current_exe()?;
-    let directory = path.parent().unwrap_or(&path).to_owned();
+    let is_ours = |directory: &&Path| !folder::ALL.iter().any(|folder| directory.ends_with(folder));
+    let directory = path.ancestors().skip(1).find(is_ours).unwrap_or(&path).to_owned();
     let tools = Tools {
         settings: Entries::from_bytes(&fs::read(directory.join(protocol::SETTINGS_FILE))?),
         directory,
@@ -80,8 +51,8 @@ fn run() -> io::Result<ExitCode> {
         role::RUSTDOC => {
             exec(command(tools.settings.all(key::RUSTDOC).chain(arguments.iter().map(AsRef::as_ref)))?)
         }
-        name if name.starts_with(role::CXX) => c_compiler::wrap(&tools, key::CXX, &arguments),
-        _ => c_compiler::wrap(&tools, key::CC, &arguments),
+        role::ASSEMBLER => c::assembler::wrap(&tools, &arguments),
+        name => c::wrap(&tools, name, &arguments),
     }
 }
 

@@ -16,20 +16,28 @@ pub fn opt_out_variable(package: &str) -> String {
     format!("KCSAN_OPT_OUT_{}", package.replace('-', "__"))
 }
 
-/// The shim's file names. Those of the C compilers go on with a hash.
+/// The shim's file names. Under any other it is a C compiler, and that name is the key to the real one's words.
 pub mod role {
     pub const RUSTC: &str = "kcsan-rustc";
     pub const DOCTEST_RUSTC: &str = "kcsan-doctest-rustc";
     pub const RUSTDOC: &str = "kcsan-rustdoc";
     pub const RUNNER: &str = "kcsan-runner";
-    pub const CXX: &str = "kcsan-cxx";
+    pub const ASSEMBLER: &str = "as";
+    /// Starts the names under which the compiler is the first argument.
+    pub const LAUNCHER: &str = "kcsan-launcher";
+}
+
+/// Within the directory of the tools.
+pub mod folder {
+    /// Comes first on `PATH`, and holds the shim under the name of each C compiler.
+    pub const COMPILERS: &str = "kcsan-compilers";
+    pub const ASSEMBLER: &str = "kcsan-assembler";
+    pub const ALL: [&str; 2] = [COMPILERS, ASSEMBLER];
 }
 
 pub mod key {
     pub const RUSTC_WRAPPER: &str = "rustc-wrapper";
     pub const RUSTDOC: &str = "rustdoc";
-    pub const CC: &str = "cc";
-    pub const CXX: &str = "cxx";
     /// For every target crate, and on top of that for those that are instrumented.
     pub const RUSTC_FLAG: &str = "rustc-flag";
     pub const SANITIZER_FLAG: &str = "sanitizer-flag";
@@ -38,6 +46,10 @@ pub mod key {
     pub const LINK_RUST: &str = "link-rust";
     /// Build scripts whose output lies under this directory compile for the target.
     pub const TARGET_OUTPUT: &str = "target-output";
+    /// The directory in which the shim notes each build script that has compiled C.
+    pub const C_BUILDS: &str = "c-builds";
+    /// The functions that the runtime stands in front of.
+    pub const WRAPPED: &str = "wrapped";
     pub const OPTED_OUT_PATH: &str = "opted-out-path";
 
     pub const ROLE: &str = "role";

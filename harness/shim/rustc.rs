@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::{env, fs};
 
 use crate::protocol::{self, key};
-use crate::{Tools, cannot_run, command, exec};
+use crate::tools::{Tools, cannot_run, command, exec};
 
 /// The arguments as text, with `@file`s read.
 struct Arguments(Vec<String>);

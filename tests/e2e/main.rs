@@ -2,6 +2,7 @@
 //! show is checked in every attempt.
 
 mod builds;
+mod c_builds;
 mod commands;
 mod conformance;
 mod control;

@@ -85,6 +85,9 @@ impl<'a> Builder<'a> {
         cargo
             .args(["--target", TARGET, "--message-format", &format, "--target-dir"])
             .arg(&self.project.output);
+        // The last `--config` wins, over the user's and over the environment.
+        let directory = toml_edit::Value::from(self.project.output.to_string_lossy().as_ref());
+        cargo.arg(format!("--config=build.build-dir={directory}"));
         if let Some(is_array) = self.user.runner_argument_is_array {
             let runner =
                 if is_array { format!("[{:?}]", role::RUNNER) } else { format!("{:?}", role::RUNNER) };

@@ -4,6 +4,7 @@
 //! the arguments, directory and environment that cargo gives them.
 
 mod builder;
+mod c_tools;
 mod cargo_config;
 mod doctests;
 mod glue;

@@ -12,4 +12,8 @@
 #pragma redefine_extname memcpy __tsan_memcpy
 #pragma redefine_extname memmove __tsan_memmove
 #pragma redefine_extname memset __tsan_memset
+#ifndef __clang__
+/* In a function that opts out, GCC would leave no trace of a fence. */
+#define __atomic_thread_fence(order) __builtin___tsan_atomic_thread_fence(order)
+#endif
 #endif

@@ -7,6 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use super::c_tools::CTools;
 use super::glue;
 use super::protocol::{self, Entries, key, role};
 use super::toolchain::{TARGET, Toolchain, output_of};
@@ -14,7 +15,6 @@ use super::user_config::UserConfig;
 use crate::base::digest::digest;
 
 static SHIM: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/shim"));
-static PRELUDE: &str = include_str!("prelude.h");
 const EXPORTS: &str = "{ __tsan_*; __kcsan_*; __wrap_*; Annotate*; WTFAnnotate*; };\n";
 const SHARED_RUNTIME: &str = "libkcsan_runtime.so";
 
@@ -43,7 +43,7 @@ const SANITIZER_FLAGS: &[&str] = &[
 
 pub(crate) struct Tools {
     directory: PathBuf,
-    c_stamp: String,
+    c: CTools,
     compile_stamp: String,
     link_stamp: String,
 }
@@ -65,9 +65,9 @@ impl Tools {
         );
         settings.extend(key::SANITIZER_FLAG, SANITIZER_FLAGS.iter().copied());
         let compile_stamp = digest((SHIM, settings.to_bytes()));
-        let compilers = [(key::CC, user.compiler("CC", "cc")), (key::CXX, user.compiler("CXX", "c++"))];
-        let c_stamp = digest((SHIM, PRELUDE, kcsan_runtime::C_HEADER, &compilers, opted_out));
-        compilers.into_iter().for_each(|(language, words)| settings.extend(language, words));
+        let c = CTools::find(user, output, (SHIM, opted_out));
+        c.add_settings(&mut settings);
+        c.discard_stale_builds()?;
         settings.extend(key::RUSTC_WRAPPER, user.rustc_wrapper.clone());
         settings.extend(key::RUSTDOC, [&user.rustdoc]);
         settings.extend(key::TARGET_OUTPUT, [output.join(TARGET)]);
@@ -80,8 +80,8 @@ impl Tools {
         let runtime = output.join("tools").join(&link_stamp);
         create_once(&runtime, |draft| write_runtime(draft, toolchain))?;
         add_link_arguments(&mut settings, &runtime)?;
-        let directory = output.join("tools").join(digest((&c_stamp, settings.to_bytes())));
-        let tools = Self { directory, c_stamp, compile_stamp, link_stamp };
+        let directory = output.join("tools").join(digest((&c, settings.to_bytes())));
+        let tools = Self { directory, c, compile_stamp, link_stamp };
         create_once(&tools.directory, |draft| tools.write_shims(draft, &settings))?;
         Ok(tools)
     }
@@ -90,39 +90,31 @@ impl Tools {
         self.directory.join(role)
     }
 
-    /// The cc crate builds again when the compiler's name changes.
-    fn compiler_names(&self) -> [String; 2] {
-        [format!("kcsan-cc-{}", self.c_stamp), format!("{}-{}", role::CXX, self.c_stamp)]
-    }
-
     /// What cargo must find in its environment. Bare names stay whole where a path would be split at spaces.
     pub(crate) fn variables(&self) -> Result<Vec<(String, OsString)>> {
-        let [cc, cxx] = self.compiler_names();
         let path = std::env::var_os("PATH").unwrap_or_default();
-        let path = std::env::join_paths(std::env::split_paths(&path).chain([self.directory.clone()]));
-        Ok(vec![
+        let first = [self.directory.join(protocol::folder::COMPILERS)].into_iter();
+        let path =
+            std::env::join_paths(first.chain(std::env::split_paths(&path)).chain([self.directory.clone()]));
+        let mut variables = vec![
             ("PATH".into(), path.context("the target directory's path has a colon in it")?),
             ("RUSTC_WRAPPER".into(), self.path(role::RUSTC).into()),
             ("RUSTDOC".into(), self.path(role::RUSTDOC).into()),
-            (format!("CC_{TARGET}"), cc.into()),
-            (format!("CXX_{TARGET}"), cxx.into()),
             (format!("CARGO_TARGET_{}_RUNNER", TARGET.to_uppercase().replace('-', "_")), role::RUNNER.into()),
             (protocol::COMPILE_STAMP.into(), (&self.compile_stamp).into()),
             (protocol::LINK_STAMP.into(), (&self.link_stamp).into()),
-        ])
+        ];
+        variables.extend(self.c.variables());
+        Ok(variables)
     }
 
     fn write_shims(&self, draft: &Path, settings: &Entries) -> Result<()> {
         fs_err::write(draft.join(protocol::SETTINGS_FILE), settings.to_bytes())?;
-        fs_err::write(draft.join("prelude.h"), PRELUDE)?;
-        fs_err::create_dir(draft.join("include"))?;
-        fs_err::write(draft.join("include/kcsan.h"), kcsan_runtime::C_HEADER)?;
-        let [cc, cxx] = self.compiler_names();
-        for name in [role::RUSTC, role::DOCTEST_RUSTC, role::RUSTDOC, role::RUNNER, &cc, &cxx] {
+        for name in [role::RUSTC, role::DOCTEST_RUSTC, role::RUSTDOC, role::RUNNER] {
             fs_err::write(draft.join(name), SHIM)?;
             fs_err::set_permissions(draft.join(name), PermissionsExt::from_mode(0o755))?;
         }
-        Ok(())
+        self.c.write(draft, &draft.join(role::RUSTC))
     }
 }
 

@@ -57,22 +57,6 @@ impl UserConfig {
             configured => env::var_os(name).or_else(|| configured.map(|(value, _)| value.clone())),
         }
     }
-
-    /// The command that the cc crate would choose for `CC` or `CXX`.
-    pub(crate) fn compiler(&self, name: &str, default: &str) -> Vec<OsString> {
-        let names = [
-            format!("{name}_{TARGET}"),
-            format!("{name}_{}", TARGET.replace('-', "_")),
-            format!("HOST_{name}"),
-            name.into(),
-        ];
-        let chosen = names.iter().find_map(|name| self.variable(name)).unwrap_or_default();
-        match chosen.to_string_lossy().trim() {
-            "" => vec![default.into()],
-            path if Path::new(path).is_file() => vec![path.into()],
-            words => words.split_whitespace().map(Into::into).collect(),
-        }
-    }
 }
 
 fn variables(config: &CargoConfig) -> BTreeMap<String, (OsString, bool)> {

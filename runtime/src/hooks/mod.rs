@@ -8,6 +8,7 @@ mod signals;
 mod start;
 mod threads;
 mod tsan_interface;
+mod unknown;
 
 use crate::detect::weak;
 use crate::state::session::Session;
