@@ -7,7 +7,9 @@ mod builder;
 mod c_tools;
 mod cargo_config;
 mod doctests;
+mod environment;
 mod glue;
+mod program;
 #[path = "../../shim/protocol.rs"]
 mod protocol;
 mod toolchain;
@@ -15,5 +17,6 @@ mod tools;
 mod user_config;
 
 pub use self::builder::describe_toolchain;
-pub(crate) use self::builder::{Builder, Built, Program, ProgramKind};
+pub(crate) use self::builder::{Builder, Built};
 pub(crate) use self::doctests::Doctest;
+pub(crate) use self::program::{Program, ProgramKind};
