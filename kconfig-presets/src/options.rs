@@ -93,6 +93,8 @@ options! {
         "Switch off hot hook calls in the executable while the stall budget is spent.";
     KnownRaces "KNOWN_RACES" ON, None,
         "Suppress the races that some widely used crates have on purpose.";
+    FailUnderDelays "FAIL_UNDER_DELAYS" OFF, None,
+        "Fail a test that goes wrong only under the detector's delays, and do not just warn of it.";
 }
 
 impl Key {

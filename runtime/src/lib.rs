@@ -46,6 +46,12 @@ pub const WRAPPED: &[&str] = &[
     "sigaction",
     "signal",
     "__sysv_signal",
+    "pthread_setname_np",
+    "posix_spawn",
+    "posix_spawnp",
+    "execv",
+    "execvp",
+    "execve",
 ];
 
 macro_rules! linked_modules {

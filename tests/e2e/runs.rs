@@ -31,7 +31,7 @@ fn a_hang_is_ended_with_its_children() {
 fn an_interrupt_keeps_the_results_so_far() {
     let project = Project::new("", RACY);
     project.write("tests/later.rs", HANGS);
-    let mut command = project.command("test --runs 30 --json result.json");
+    let mut command = project.command("test --runs 30 --json result.json -- --test-threads=1");
     let tool = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     until(|| project.directory.join("child").exists().then_some(()).ok_or("the hang".into()));
     // SAFETY: it only signals our own child.
@@ -81,11 +81,11 @@ fn effort_follows_the_sharing() {
 }
 
 #[test]
-fn a_known_race_shows_in_the_first_run_and_damaged_state_is_dropped() {
+fn a_known_race_is_aimed_at_first_and_damaged_state_is_dropped() {
     let project = Project::new("", RACY);
     let again = project.hunt_race("test --lib").outcome.races[0].reproduce.clone().unwrap();
     project.hunt_race(again.strip_prefix("cargo kcsan ").unwrap());
-    project.hunt_race("test --lib --runs 1");
+    project.hunt_race("test --lib --runs 2");
     let state = std::fs::read_dir(project.directory.join("target/kcsan/suspects")).unwrap();
     assert!(state.map(|file| std::fs::write(file.unwrap().path(), "{\"").unwrap()).count() > 0);
     project.hunt_race("test --lib");
@@ -123,10 +123,5 @@ fn tests_that_fail_only_together_fail_as_under_cargo() {
     let tests = "static ONCE: std::sync::OnceLock<()> = std::sync::OnceLock::new();
         #[test] fn first() { ONCE.set(()).unwrap() }
         #[test] fn second() { ONCE.set(()).unwrap() }";
-    let run = Project::new("", tests).hunt("test --lib");
-    if std::thread::available_parallelism().unwrap().get() > 1 {
-        assert_eq!(run.exiting(101).status("(tests together)"), Status::Failed);
-    } else {
-        run.exiting(0).saying("pass alone");
-    }
+    Project::new("", tests).hunt("test --lib").exiting(101).saying("1 passed, 1 failed");
 }

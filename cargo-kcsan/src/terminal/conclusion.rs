@@ -15,7 +15,7 @@ fn line(style: Style, label: &str, text: &str) -> String {
 
 pub(super) fn troubles(outcome: &Outcome) -> String {
     let disturbed = outcome.tests.iter().filter_map(|test| {
-        let trouble = test.under_delays.as_ref()?;
+        let trouble = test.under_delays.as_ref().filter(|_| !test.status.is_failure())?;
         let (name, verb) = (&test.name, verb(trouble.status));
         let text = format!(
             "test {name} passes undisturbed, but {verb} under the detector's delays (--seed {})\n{}",
@@ -26,7 +26,8 @@ pub(super) fn troubles(outcome: &Outcome) -> String {
     let failed = problems(outcome)
         .into_iter()
         .map(|problem| line(BAD, "error", &format!("{}\n{}", problem.title, problem.detail)));
-    disturbed.chain(failed).map(|text| format!("\n{text}")).collect()
+    let warnings = outcome.warnings.iter().map(|text| line(WARNING, "warning", text));
+    disturbed.chain(warnings).chain(failed).map(|text| format!("\n{text}")).collect()
 }
 
 pub(super) fn suspects(outcome: &Outcome) -> String {
@@ -117,10 +118,14 @@ fn verdict(outcome: &Outcome) -> String {
         (0, _) => "no new race seen".into(),
         (races, _) => count(races, "race"),
     };
+    let disturbed = match with(|test| test.under_delays.is_some() && !test.status.is_failure()) {
+        0 => String::new(),
+        number => format!("; {number} passed only without delays"),
+    };
     let ending = if outcome.interrupted { "; interrupted" } else { "" };
     line(
         if outcome.verdict() == Verdict::Clean { GOOD } else { BAD },
         "result",
-        &format!("{races}; {tests}{ending}"),
+        &format!("{races}; {tests}{disturbed}{ending}"),
     )
 }

@@ -72,14 +72,6 @@ impl Terminal {
             Progress::Output(text) => self.print(&inert(text)),
             // Half a race may yet be completed.
             Progress::Race(race) if self.is_live && race.accesses.len() == 2 => self.print_once(race),
-            Progress::TroubleTogether { id, trouble } => {
-                let text = format!(
-                    "the tests of {id} pass alone, but {} together under the detector (--seed {})",
-                    verb(trouble.status),
-                    trouble.seed
-                );
-                self.print(&format!("{}: {}\n", paint(WARNING, "warning"), inert(&text)));
-            }
             _ if self.quiet || self.is_live => {}
             Progress::Race(_) | Progress::Binary { tests: 0, .. } => {}
             Progress::Binary { id, tests } => {

@@ -1,21 +1,20 @@
 //! One invocation from its options to its outcome.
 
 use std::path::Path;
-use std::sync::{Mutex, RwLock};
+use std::sync::Mutex;
 
 use anyhow::{Result, ensure};
-use kcsan_presets::{Config, Key};
+use kcsan_presets::Config;
 
 use crate::api::harness::Harness;
 use crate::api::standalone;
 use crate::base::interrupt;
-use crate::build::{Builder, Built, ProgramKind};
+use crate::build::{Builder, Built};
 use crate::config::CargoArgs;
 use crate::config::project::Project;
-use crate::evidence::naming::Namer;
-use crate::hunt::{Hunt, Observer, Rerun, lock};
+use crate::hunt::{Hunt, Observer, Rerun};
+use crate::model::Outcome;
 use crate::model::partition::Partition;
-use crate::model::{Outcome, Status, TestResult, settings};
 use crate::run::libtest;
 use crate::verdict::snapshot::{Blessing, Snapshot};
 
@@ -126,50 +125,25 @@ impl<'a> Invocation<'a> {
         ensure!(mode == Mode::Test || !built.programs.is_empty(), "cargo ran nothing");
         outcome.checked.not_instrumented.push("the prebuilt std and system libraries".into());
         let hunt = Hunt {
-            settings: settings::of(config),
-            scouts: config.flag(Key::Scout),
+            programs: &built.programs,
+            config,
             effort: harness.effort,
             seed,
             fresh: harness.fresh,
             partition: self.partition,
             is_interactive: mode == Mode::RunInteractively,
             shows_output: mode == Mode::Test && libtest::Arguments::parse(&harness.args).shows_output,
-            preset: config.preset(),
             output: &project.output,
             filter: project.filter(&built.artifacts),
             snapshot: self.snapshot.as_ref(),
             rerun: self.rerun(subcommand, seed),
             observer,
-            namer: Mutex::new(Namer::new(project.root.clone(), config)),
             findings: Mutex::default(),
             outcome: Mutex::new(outcome),
-            machine: RwLock::default(),
+            coverage: Mutex::default(),
+            machine: Default::default(),
         };
-        for program in built.programs.iter().take_while(|_| !interrupt::is_requested()) {
-            let ran = match &program.kind {
-                ProgramKind::Libtest => hunt.run_libtest(program),
-                ProgramKind::Whole(name) => hunt.run_whole(program, name),
-                ProgramKind::Rustdoc => {
-                    tempfile::tempdir_in(&project.output).map_err(Into::into).and_then(|directory| {
-                        hunt.run_doctests(program, builder.doctests(program, directory.path())?)
-                    })
-                }
-            };
-            // The races found so far must not be lost with it.
-            if let Some(error) = ran.err().filter(|_| !interrupt::is_requested()) {
-                let (binary, output) = (program.id.clone(), Some(format!("{error:#}")));
-                let failure = TestResult {
-                    name: "(starting)".into(),
-                    binary,
-                    status: Status::Failed,
-                    output,
-                    ..TestResult::default()
-                };
-                lock(&hunt.outcome).tests.push(failure);
-            }
-            lock(&hunt.namer).forget_symbols();
-        }
-        Ok(Outcome { interrupted: interrupt::is_requested(), ..hunt.into_outcome() })
+        Ok(hunt.run(&|rustdoc, directory| builder.doctests(rustdoc, directory)))
     }
 
     fn rerun(&self, subcommand: &str, seed: u64) -> Rerun {

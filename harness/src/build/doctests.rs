@@ -65,7 +65,7 @@ impl Builder<'_> {
         // A macro can make several doctests of one line. Every shard must pair those alike.
         launches.sort_by(|a, b| a.executable.cmp(&b.executable));
         results.sort_by(|a, b| a.0.cmp(&b.0));
-        let mut doctests = Vec::new();
+        let (mut doctests, failures) = (Vec::new(), libtest::failures(&text));
         for (name, status) in results {
             let doctest = match launches.iter().position(|launch| is_built_from(launch, &name)) {
                 // The shim "ran" it with success, so a failure means that it should have panicked.
@@ -74,7 +74,8 @@ impl Builder<'_> {
                     should_panic: status == Status::Failed,
                 },
                 None => {
-                    Doctest::Settled(status, status.is_failure().then(|| libtest::output_of(&text, &name)))
+                    let output = || failures.get(&*name).copied().unwrap_or(&text).to_owned();
+                    Doctest::Settled(status, status.is_failure().then(output))
                 }
             };
             doctests.push((name, doctest));

@@ -55,11 +55,6 @@ impl Namer {
         Self { sources: Sources::new(root.clone()), root, symbols: Symbols::default(), verbose, known_races }
     }
 
-    /// Lets go of a binary that will not run again.
-    pub(crate) fn forget_symbols(&mut self) {
-        self.symbols = Symbols::default();
-    }
-
     /// `None` where a reordered access's window, or the C optimiser, leaves room for doubt.
     pub(crate) fn name(&mut self, raw: &RawRace, filter: &Filter) -> Option<Named> {
         if !judge::is_proven(raw, &mut self.symbols) || speculation::may_be_made_up(raw, &mut self.symbols) {
@@ -84,6 +79,10 @@ impl Namer {
             blame: (blame.mode != 0).then(|| self.blame(blame, &raw.modules)).into_iter().collect(),
             ..Race::default()
         };
+        race.accesses
+            .iter_mut()
+            .zip(&raw.thread_names)
+            .for_each(|(access, name)| access.thread_name.clone_from(name));
         race.id = Identity::of(&race).id();
         race.suppressed_by = filter.suppression(&race, self.known_races);
         let rules = filter.matching(&race);
@@ -91,10 +90,20 @@ impl Namer {
         Some(Named { race, rules, tests_are_guessed: false })
     }
 
-    /// The plain names of the functions that led to an access, and to its thread.
-    pub(crate) fn ancestry(&mut self, modules: &Modules, side: &Side) -> Vec<String> {
-        let addresses = side.stack.addresses().chain(side.spawned_at.addresses());
-        addresses.flat_map(|pc| self.symbols.functions(modules, pc)).map(|name| plain(&name)).collect()
+    /// The plain names of the functions on a stack.
+    pub(crate) fn functions(&mut self, modules: &Modules, stack: &wire::Stack) -> Vec<String> {
+        stack
+            .addresses()
+            .flat_map(|pc| self.symbols.functions(modules, pc))
+            .map(|name| plain(&name))
+            .collect()
+    }
+
+    /// The frames of a stack that are worth showing.
+    pub(crate) fn stack(&mut self, modules: &Modules, stack: &wire::Stack) -> Vec<Frame> {
+        let mut frames = self.frames(modules, stack.addresses());
+        trim(&mut frames);
+        frames
     }
 
     /// Whether a suspect is only std counting references, to a thread's handle or to anything else.

@@ -1,4 +1,4 @@
-//! Decides whether a test is worth another run.
+//! Decides whether a test is worth another run, and how long the further runs of a binary may take.
 
 use std::time::Duration;
 
@@ -16,6 +16,13 @@ const FEW_RUNS_TIME: Duration = Duration::from_millis(700);
 const SAMPLING_TIME: Duration = Duration::from_millis(500);
 const SAMPLING_RUNS: u32 = 10;
 const STRESS_FACTOR: u32 = 4;
+
+/// The further runs of a binary may take this part of the time of its first,
+const SHARE: u32 = 4;
+/// and this much besides, which all binaries divide among them.
+const FLOOR: Duration = Duration::from_millis(400);
+/// Races come in families, and a run that has found one no longer stands between a user and a green light.
+const FOR_EACH_RACING_TEST: Duration = Duration::from_millis(500);
 
 /// What the user asked for.
 #[derive(Clone, Copy, Debug, Default)]
@@ -35,6 +42,8 @@ pub(super) struct Spent {
     pub(super) first_run: Duration,
     /// The first run, less our delays.
     pub(super) baseline: Duration,
+    /// What the next run is likely to take.
+    pub(super) last_run: Duration,
     pub(super) has_threads: bool,
     pub(super) shares_memory: bool,
 }
@@ -69,10 +78,33 @@ impl Effort {
                 && (spent.time < EXPLORING_TIME * scale * scale || spent.runs < scale || is_barely_tried))
     }
 
-    /// A later run may take its time from the first.
-    pub(super) fn timeout(self, spent: &Spent) -> Duration {
+    /// The time for all further runs of one of `binaries`, unless the user has asked for more.
+    pub(super) fn budget(self, first_runs: Duration, binaries: usize) -> Option<Budget> {
+        let exploring = first_runs / SHARE + FLOOR.div_f64(binaries.max(1) as f64);
+        (!self.is_fixed() && !self.stress)
+            .then_some(Budget { exploring, suspects: first_runs + SUSPECT_TIME })
+    }
+
+    /// For one test. A later run may take its time from the first.
+    pub(super) fn timeout(self, first_run: Option<Duration>) -> Duration {
         const FIRST: Duration = Duration::from_secs(120);
         const LATER: Duration = Duration::from_secs(10);
-        self.timeout.unwrap_or(if spent.runs == 0 { FIRST } else { LATER + spent.first_run * 10 })
+        self.timeout.unwrap_or(first_run.map_or(FIRST, |first_run| LATER + first_run * 10))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Budget {
+    exploring: Duration,
+    /// On top of that, for suspects that nothing seemed to order.
+    suspects: Duration,
+}
+
+impl Budget {
+    /// Every such suspect gets one run, whatever that costs.
+    pub(super) fn allows(self, used: Duration, racing_tests: usize, spent: &Spent, leads: &Leads) -> bool {
+        let limit = self.exploring + FOR_EACH_RACING_TEST.mul_f64(racing_tests as f64);
+        used + spent.last_run <= limit
+            || (leads.has_untried(true) && (used < limit + self.suspects || spent.runs == 1))
     }
 }

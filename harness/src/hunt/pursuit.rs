@@ -1,183 +1,236 @@
-//! Runs one job again and again: scouting, witnessing, and telling its own failures from ours.
+//! Shares out a binary's further runs: to its suspects first, then to its tests with threads, in turns.
 
-use std::sync::PoisonError;
-use std::time::Duration;
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use kcsan_runtime::wire::{self, Plan, flag};
+use kcsan_presets::Key;
 
-use super::attempt::{Attempt, Observation};
-use super::effort::Spent;
-use super::leads::{Aiming, Lead, Leads};
+use super::binary::{Binary, TOGETHER};
+use super::effort::{Budget, Spent};
+use super::first::FirstRuns;
+use super::job::Job;
+use super::leads::Leads;
+use super::machine::lock;
+use super::memory::Memory;
+use super::parallel::in_parallel;
+use super::quarry::Quarry;
 use super::stress::Stress;
-use super::{Hunt, Job, Progress, lock};
-use crate::base::digest;
-use crate::build::ProgramKind;
-use crate::model::{Disturbance, Status, Suspect, TestResult};
-use crate::run::{Ending, Supervision};
+use crate::base::interrupt;
+use crate::evidence::naming::thread_name;
+use crate::model::{Disturbance, Status, TestResult};
 
-pub(super) const KEPT_OUTPUT_BYTES: usize = 32 << 10;
-const SHOWN_OUTPUT_BYTES: usize = 4 << 20;
-const LONGEST_GAP_TOGETHER: Duration = Duration::from_millis(20);
-const HOLD_BUDGET: Duration = Duration::from_millis(100);
+/// About what it takes to start a process, which a test's time among the others does not hold.
+const PROCESS_TIME: Duration = Duration::from_millis(3);
 
-impl Hunt<'_> {
-    /// Returns `None` if we were interrupted before the first run ended.
-    pub(super) fn pursue(
-        &self,
-        job: &Job<'_>,
-        name: &str,
-        remembered: Vec<Lead>,
-    ) -> Result<Option<(TestResult, Vec<Lead>)>> {
-        let mut leads = Leads::new(self.settings.flags & flag::WEAK_MEMORY != 0, remembered);
-        let mut result =
-            TestResult { name: name.into(), binary: job.program.id.clone(), ..TestResult::default() };
-        let mut spent = Spent::default();
-        while spent.runs == 0 || self.effort.wants_more(&spent, self.scouts.then_some(&leads)) {
-            let Some(ending) = self.run_once(job, name, &mut leads, &mut spent)? else { break };
-            let hung = ending.status == Status::TimedOut;
-            if spent.runs == 1 {
-                self.judge_first_run(job, ending, &mut result)?;
-            } else if ending.status.is_failure() && result.status == Status::Passed {
-                result.under_delays.get_or_insert(Disturbance {
-                    status: ending.status,
-                    seed: self.seed,
-                    output: ending.output,
-                });
-            }
-            if hung {
-                break;
-            }
-        }
-        (result.runs, result.seconds) = (spent.runs, spent.time.as_secs_f64());
-        let mut unproven = leads.unproven(|modules, pc| lock(&self.namer).place(modules, pc));
-        unproven.sort_by_cached_key(|frames| frames.iter().map(ToString::to_string).collect::<Vec<_>>());
-        unproven.dedup();
-        lock(&self.outcome)
-            .suspects
-            .extend(unproven.into_iter().map(|frames| Suspect { test: name.into(), frames }));
-        Ok((spent.runs > 0).then(|| (result, leads.into_memory())))
+/// The lowest goes first: whether it lacks an unordered suspect, its runs, whether it lacks any
+/// suspect, its cost, and its place.
+type Turn = (bool, u32, bool, Duration, usize);
+
+#[derive(Default)]
+struct Queue<'a> {
+    waiting: BTreeMap<Turn, Quarry<'a>>,
+    done: Vec<(usize, Quarry<'a>)>,
+    running: usize,
+    /// The clock stands while no run is under way, as when other binaries have the machine.
+    used: Duration,
+    running_since: Option<Instant>,
+}
+
+impl<'a> Queue<'a> {
+    fn push(&mut self, place: usize, quarry: Quarry<'a>) {
+        let (leads, spent) = (&quarry.leads, &quarry.spent);
+        self.waiting.insert(
+            (!leads.has_untried(true), spent.runs, !leads.has_untried(false), spent.last_run, place),
+            quarry,
+        );
     }
 
-    pub(super) fn plan(&self, job: &Job<'_>, seed: u64) -> Plan {
-        Plan {
-            seed,
-            scout: self.scouts.into(),
-            optimised: job.program.optimised.into(),
-            libtest: (job.program.kind == ProgramKind::Libtest).into(),
-            together: job.is_together().into(),
-            ..Plan::default()
-        }
+    fn used(&self) -> Duration {
+        self.used + self.running_since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
-    fn run_once(
-        &self,
-        job: &Job<'_>,
-        name: &str,
-        leads: &mut Leads,
-        spent: &mut Spent,
-    ) -> Result<Option<Ending>> {
-        let seed = digest::number((self.seed, name, spent.runs));
-        let (aiming, stress) = self.choose(leads, spent, seed);
-        let longest_hold = aiming.targets.iter().map(|target| target.hold_us).max().unwrap_or(0);
-        let budget = HOLD_BUDGET + spent.baseline / 4 + Duration::from_micros(longest_hold.into()) * 2;
-        let mut plan = Plan {
-            hold_budget_us: budget.as_micros().try_into().unwrap_or(u32::MAX),
-            ..self.plan(job, seed)
-        };
-        let mut supervision = Supervision {
-            one_processor: stress.apply(&mut plan),
-            timeout: Some(self.effort.timeout(spent)),
-            kept_bytes: Some(if spent.runs == 0 && self.shows_output {
-                SHOWN_OUTPUT_BYTES
-            } else {
-                KEPT_OUTPUT_BYTES
-            }),
-        };
-        if self.is_interactive && spent.runs == 0 {
-            (supervision.kept_bytes, supervision.timeout) = (None, self.effort.timeout);
-        }
-        // A test's verdict comes from its first run, so that must be of all of them.
-        let launch = job.launch_for(if spent.runs == 0 { &[] } else { &aiming.roots });
-        let _shared = self.machine.read().unwrap_or_else(PoisonError::into_inner);
-        let Some(seen) =
-            self.attempt(job, &launch, Attempt { plan: Some(plan), targets: &aiming.targets, supervision })?
-        else {
-            return Ok(None);
-        };
-        spent.add(&seen, job);
-        leads.note_attempt(&aiming, &seen.starved);
-        for (suspect, modules) in &seen.suspects {
-            // Holds widen the gaps that they are sized by, which must not feed back.
-            let longest_gap =
-                if aiming.targets.is_empty() { seen.ending.elapsed } else { spent.first_run / 2 };
-            // Two tests that seemed to race are next started at the same moment.
-            let longest_gap =
-                if job.is_together() { longest_gap.min(LONGEST_GAP_TOGETHER) } else { longest_gap };
-            let gap_us = suspect.gap_us.min(longest_gap.as_micros().try_into().unwrap_or(u32::MAX));
-            leads.note(&wire::Suspect { gap_us, ..*suspect }, modules, stress);
-        }
-        seen.witnessed.iter().for_each(|&(sites, mode)| leads.confirm(sites, mode, &aiming));
-        Ok(Some(seen.ending))
-    }
-
-    /// Unordered leads go first. After them, runs at ordered leads and under new schedules take turns.
-    fn choose(&self, leads: &mut Leads, spent: &mut Spent, seed: u64) -> (Aiming, Stress) {
-        const RUNS_PER_LAP: u32 = 24;
-        if spent.runs == 0 {
-            return (leads.aim(seed), Stress::default());
-        }
-        if self.effort.is_fixed() && spent.runs.is_multiple_of(RUNS_PER_LAP) && !leads.has_untried(true) {
-            leads.start_over();
-        }
-        let aiming =
-            if leads.has_untried(true) || spent.runs % 2 == 1 { leads.aim(seed) } else { Aiming::default() };
-        spent.exploring_runs += u32::from(aiming.targets.is_empty());
-        let level = if self.scouts || self.effort.stress { self.effort.stress_level() } else { 0 };
-        let stress = aiming.stress.unwrap_or(Stress::new(seed, level));
-        (aiming, stress)
-    }
-
-    /// A failure counts only if the test also fails alone on the machine, with the detector off.
-    fn judge_first_run(&self, job: &Job<'_>, ending: Ending, result: &mut TestResult) -> Result<()> {
-        if self.shows_output && !job.is_together() {
-            (self.observer)(Progress::Output(&ending.output));
-        }
-        result.status = ending.status;
-        if !ending.status.is_failure() {
-            return Ok(());
-        }
-        if self.is_interactive || (job.is_together() && ending.status == Status::TimedOut) {
-            result.output = Some(ending.output);
-            return Ok(());
-        }
-        let timeout = Some(self.effort.timeout(&Spent::default()));
-        let supervision = Supervision { timeout, kept_bytes: Some(KEPT_OUTPUT_BYTES), one_processor: None };
-        // Keeping the others waiting through a hang would cost more than it tells.
-        let _alone = (ending.status != Status::TimedOut)
-            .then(|| self.machine.write().unwrap_or_else(PoisonError::into_inner));
-        match self.attempt(job, &job.launch_for(&[]), Attempt { plan: None, targets: &[], supervision })? {
-            Some(control) if control.ending.status == Status::Passed => {
-                result.status = Status::Passed;
-                result.under_delays =
-                    Some(Disturbance { status: ending.status, seed: self.seed, output: ending.output });
-            }
-            _ => result.output = Some(ending.output),
-        }
-        Ok(())
+    fn set_running(&mut self, running: usize) {
+        (self.used, self.running_since, self.running) =
+            (self.used(), (running > 0).then(Instant::now), running);
     }
 }
 
-impl Spent {
-    fn add(&mut self, seen: &Observation, job: &Job<'_>) {
-        if self.runs == 0 {
-            (self.first_run, self.baseline) =
-                (seen.ending.elapsed, seen.ending.elapsed.saturating_sub(seen.delayed));
+impl<'a> Binary<'a> {
+    /// `job_of` gives the job of one test, and `whole` is that of all, if they can share a process.
+    pub(super) fn pursue(
+        &self,
+        first: FirstRuns<'a>,
+        whole: Option<Job<'a>>,
+        job_of: impl Fn(&'a str) -> Job<'a>,
+    ) -> Result<Vec<TestResult>> {
+        let hunt = self.hunt;
+        let owner = (self.program.id.as_str(), hunt.config.preset());
+        let mut memory = Memory::load(hunt.output, &self.program.launch.executable, owner, hunt.fresh);
+        let is_sound = |test: &TestResult| {
+            test.status == Status::Passed
+                && test.name != TOGETHER
+                && test.under_delays.as_ref().is_none_or(|trouble| trouble.status != Status::TimedOut)
+        };
+        let sound: HashSet<&str> =
+            first.tests.iter().filter(|tried| is_sound(&tried.result)).map(|tried| tried.name).collect();
+        let whole = whole.and_then(|whole| {
+            let is_ignored: HashSet<&str> = first
+                .tests
+                .iter()
+                .filter(|tried| tried.result.status == Status::Ignored)
+                .map(|tried| tried.name)
+                .collect();
+            let tests =
+                whole.tests.iter().copied().filter(|test| sound.contains(test) || is_ignored.contains(test));
+            whole.only(tests.collect()).split().into_iter().next()
+        });
+        let budget = hunt.effort.budget(first.elapsed, hunt.programs.len());
+        let mut queue = Queue::default();
+        for (place, quarry) in
+            self.quarries(first, whole.as_ref(), job_of, &mut memory).into_iter().enumerate()
+        {
+            if self.is_due(&quarry, budget, Duration::ZERO) {
+                queue.push(place, quarry)
+            } else {
+                queue.done.push((place, quarry))
+            }
         }
-        self.runs += 1;
-        self.time += seen.ending.elapsed;
-        self.has_threads |= seen.has_threads || job.is_together();
-        // Each test's own threads have had their runs.
-        self.shares_memory |= if job.is_together() { !seen.suspects.is_empty() } else { seen.shares_memory };
+        let workers = queue.waiting.len().min(self.asked_threads.unwrap_or(hunt.machine.most_runs()));
+        let queue = Mutex::new(queue);
+        in_parallel(&vec![(); workers], workers, |()| self.work(&queue, whole.as_ref(), budget))?;
+        let Queue { waiting, mut done, .. } = std::mem::take(&mut *lock(&queue));
+        done.extend(waiting.into_iter().map(|(turn, quarry)| (turn.4, quarry)));
+        done.sort_by_key(|&(place, _)| place);
+        let mut results = Vec::new();
+        for (_, quarry) in done {
+            self.note_unproven(&quarry);
+            let Quarry { result, leads, spent, .. } = quarry;
+            memory.keep(&result.name, leads.into_memory());
+            results.push(TestResult { runs: spent.runs, seconds: spent.time.as_secs_f64(), ..result });
+        }
+        let together = results.iter().position(|result| result.name == TOGETHER).map(|at| results.remove(at));
+        let news = together.and_then(|together| self.news_of(together, &results));
+        results.extend(news);
+        memory.save();
+        Ok(results)
+    }
+
+    /// The tests together are listed only if they fail in a way that none does alone.
+    fn news_of(&self, together: TestResult, alone: &[TestResult]) -> Option<TestResult> {
+        let Some(trouble) = &together.under_delays else {
+            return Some(together).filter(|result| result.status.is_failure());
+        };
+        if alone.iter().filter_map(|test| test.under_delays.as_ref()).any(|own| own.status == trouble.status)
+        {
+            return None;
+        }
+        if !together.status.is_failure() {
+            let (id, Disturbance { seed, output, .. }) = (&self.program.id, trouble);
+            self.hunt.warn(format!("the tests of {id} pass undisturbed, but not together under the detector's delays (--seed {seed})\n{output}"));
+            return None;
+        }
+        Some(together)
+    }
+
+    /// One for each test, and one for the races between them.
+    fn quarries(
+        &self,
+        first: FirstRuns<'a>,
+        whole: Option<&Job<'a>>,
+        job_of: impl Fn(&'a str) -> Job<'a>,
+        memory: &mut Memory,
+    ) -> Vec<Quarry<'a>> {
+        let weak_memory = self.hunt.config.flag(Key::WeakMemory);
+        let mut quarry = |job, result: TestResult, elapsed| Quarry {
+            job,
+            leads: Leads::new(weak_memory, memory.take(&result.name)),
+            spent: Spent {
+                runs: result.runs,
+                time: elapsed,
+                first_run: elapsed,
+                baseline: elapsed,
+                last_run: elapsed + PROCESS_TIME,
+                ..Spent::default()
+            },
+            is_solitary: false,
+            is_closed: [Status::Ignored, Status::TimedOut].contains(&result.status)
+                || result.runs == 0
+                || result.under_delays.as_ref().is_some_and(|trouble| trouble.status == Status::TimedOut),
+            result,
+        };
+        let (mut quarries, mut places) = (Vec::new(), HashMap::new());
+        for tried in first.tests {
+            let mut new = quarry(job_of(tried.name), tried.result, tried.elapsed);
+            (new.spent.has_threads, new.spent.shares_memory) =
+                (tried.has_threads, tried.has_threads && tried.may_share_memory);
+            (new.is_solitary, new.is_closed) = (tried.is_solitary, new.is_closed || tried.name == TOGETHER);
+            places.insert(tried.name, quarries.len());
+            quarries.push(new);
+        }
+        if let Some(whole) = whole.filter(|whole| whole.at_once() > 1 && !places.contains_key(TOGETHER)) {
+            let result = TestResult { runs: 1, ..self.result(TOGETHER, Status::Passed) };
+            let mut together = quarry(whole.clone(), result, first.elapsed);
+            together.spent.has_threads = true;
+            places.insert(TOGETHER, quarries.len());
+            quarries.push(together);
+        }
+        for (alone, suspect, modules) in first.suspects {
+            let roots = [suspect.first, suspect.second].map(|side| thread_name(&side.root_name));
+            let owners = match (alone, self.roll.behind(&roots)) {
+                (Some(test), _) => vec![test],
+                (None, tests) if tests.len() == 1 || (roots[0] == roots[1] && !tests.is_empty()) => tests,
+                _ => vec![TOGETHER],
+            };
+            for &place in owners.iter().filter_map(|owner| places.get(owner)) {
+                if self.is_worth_a_run(&suspect, &modules) {
+                    let longest_gap = quarries[place].spent.last_run;
+                    quarries[place].note(&suspect, &modules, longest_gap, Stress::default());
+                }
+            }
+        }
+        // It will mostly run two tests at a time.
+        if let Some(together) = places.get(TOGETHER).map(|&place| &mut quarries[place]) {
+            together.spent.shares_memory = together.leads.has_untried(false);
+            together.spent.last_run =
+                PROCESS_TIME + together.spent.last_run * 2 / together.job.tests.len().max(2) as u32;
+            together.spent.time = together.spent.last_run;
+        }
+        quarries
+    }
+
+    fn is_due(&self, quarry: &Quarry<'_>, budget: Option<Budget>, used: Duration) -> bool {
+        let Quarry { spent, leads, .. } = quarry;
+        !quarry.is_closed
+            && !interrupt::is_requested()
+            && self.hunt.effort.wants_more(spent, self.hunt.scouts().then_some(leads))
+            && budget.is_none_or(|budget| budget.allows(used, lock(&self.races).len(), spent, leads))
+    }
+
+    fn work(&self, queue: &Mutex<Queue<'a>>, whole: Option<&Job<'a>>, budget: Option<Budget>) -> Result<()> {
+        loop {
+            let Some(((.., place), mut quarry)) = lock(queue).waiting.pop_first() else { return Ok(()) };
+            let is_due = |quarry: &Quarry<'_>| {
+                let used = lock(queue).used();
+                self.is_due(quarry, budget, used)
+            };
+            // The wait for the machine may use the budget up.
+            let permit = is_due(&quarry).then(|| self.admit(quarry.need())).filter(|_| is_due(&quarry));
+            let Some(permit) = permit else {
+                lock(queue).done.push((place, quarry));
+                continue;
+            };
+            let change_running = |change: isize| {
+                let mut queue = lock(queue);
+                let running = queue.running.saturating_add_signed(change);
+                queue.set_running(running);
+            };
+            change_running(1);
+            let ran = self.run_again(&mut quarry, whole, permit);
+            change_running(-1);
+            lock(queue).push(place, quarry);
+            ran?;
+        }
     }
 }

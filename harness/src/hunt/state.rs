@@ -1,42 +1,41 @@
 //! All that the runs of one invocation share.
 
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
+use std::sync::Mutex;
 
-use kcsan_runtime::wire::Settings;
+use kcsan_presets::{Config, Key};
 
 use super::effort::Effort;
+use super::machine::{Machine, lock};
 use super::rerun::Rerun;
+use crate::build::Program;
 use crate::config::filter::Filter;
-use crate::evidence::naming::Namer;
 use crate::model::partition::Partition;
-use crate::model::{Disturbance, Outcome, Race, TestResult};
+use crate::model::{Outcome, Race, Status, TestResult};
 use crate::verdict::findings::Findings;
 use crate::verdict::snapshot::Snapshot;
 
 /// What has just happened, for the terminal.
+///
+/// Binaries run side by side, but are told of one after another. Only races come out of turn.
 pub enum Progress<'a> {
     Binary {
         id: &'a str,
         tests: usize,
     },
+    /// A test that has had all its runs. It is racing if it has [`races`](TestResult::races).
     Test(&'a TestResult),
     /// A race that nothing accounts for, when it is first seen.
     Race(&'a Race),
     /// What a test printed, if the user asked to see it.
     Output(&'a str),
-    TroubleTogether {
-        id: &'a str,
-        trouble: &'a Disturbance,
-    },
 }
 
 pub type Observer<'a> = &'a (dyn Fn(Progress<'_>) + Sync);
 
-/// All that the runs of one invocation share.
 pub(crate) struct Hunt<'a> {
-    pub(crate) settings: Settings,
-    pub(crate) scouts: bool,
+    pub(crate) programs: &'a [Program],
+    pub(crate) config: &'a Config,
     pub(crate) effort: Effort,
     pub(crate) seed: u64,
     pub(crate) fresh: bool,
@@ -44,25 +43,36 @@ pub(crate) struct Hunt<'a> {
     /// The first run gets our own streams and no time limit.
     pub(crate) is_interactive: bool,
     pub(crate) shows_output: bool,
-    pub(crate) preset: &'a str,
     pub(crate) output: &'a Path,
     pub(crate) filter: Filter,
     pub(crate) snapshot: Option<&'a Snapshot>,
     pub(crate) rerun: Rerun,
     pub(crate) observer: Observer<'a>,
-    pub(crate) namer: Mutex<Namer>,
     pub(crate) findings: Mutex<Findings>,
     pub(crate) outcome: Mutex<Outcome>,
-    /// Runs share it, but for one that checks a failure.
-    pub(crate) machine: RwLock<()>,
+    pub(crate) coverage: Mutex<Coverage>,
+    pub(crate) machine: Machine,
 }
 
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+/// What any of the runs did, by which we tell whether they checked anything.
+#[derive(Default)]
+pub(crate) struct Coverage {
+    pub(super) was_enabled: bool,
+    pub(super) had_threads: bool,
+    /// Tests matched, though this shard may hold none of them, or they were only to be listed.
+    pub(super) had_tests: bool,
 }
 
 impl Hunt<'_> {
-    pub(crate) fn into_outcome(self) -> Outcome {
+    pub(super) fn scouts(&self) -> bool {
+        self.config.flag(Key::Scout)
+    }
+
+    pub(super) fn warn(&self, warning: String) {
+        lock(&self.outcome).warnings.push(warning);
+    }
+
+    pub(super) fn into_outcome(self) -> Outcome {
         let (mut outcome, findings) = (std::mem::take(&mut *lock(&self.outcome)), lock(&self.findings));
         (outcome.races, outcome.suppressed) = findings.sorted();
         outcome.filters = self.filter.usage(findings.rule_hits());
@@ -72,6 +82,25 @@ impl Hunt<'_> {
             .checked
             .not_instrumented
             .extend(self.filter.territories.iter().filter_map(|territory| territory.opted_out_as.clone()));
+        let cause = self.why_nothing_was_checked(&outcome);
+        outcome.warnings.extend(cause.map(|cause| format!("nothing was checked: {cause}")));
         outcome
+    }
+
+    fn why_nothing_was_checked(&self, outcome: &Outcome) -> Option<&'static str> {
+        let coverage = lock(&self.coverage);
+        let is_quiet = outcome.races.is_empty() && outcome.suppressed.is_empty();
+        let all = |status| outcome.tests.iter().all(|test| test.status == status);
+        let causes = [
+            (!coverage.had_tests && outcome.tests.is_empty(), "no test matched"),
+            (!outcome.tests.is_empty() && all(Status::Ignored), "every test that matched is ignored"),
+            (
+                outcome.checked.runs > 0 && !coverage.was_enabled,
+                "detection was never switched on, since KCSAN_EARLY_ENABLE is off",
+            ),
+            (outcome.checked.runs > 0 && !coverage.had_threads, "no test ran two threads"),
+        ];
+        let is_told = is_quiet && !self.programs.is_empty() && !outcome.interrupted;
+        causes.into_iter().find(|&(holds, _)| holds && is_told).map(|(_, cause)| cause)
     }
 }

@@ -29,6 +29,9 @@ pub struct Outcome {
     pub suspects: Vec<Suspect>,
     pub filters: Vec<FilterUse>,
     pub checked: Checked,
+    /// Why the runs may have checked less than was meant. They never affect the verdict.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -41,6 +44,9 @@ pub struct TestResult {
     pub status: Status,
     pub runs: u32,
     pub seconds: f64,
+    /// The ids of the races that it showed, but for those that a filter or the snapshot accounted for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub races: Vec<String>,
     /// The start and end of what the test printed, unless it passed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub output: Option<String>,
@@ -99,7 +105,7 @@ pub struct FilterUse {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Checked {
-    /// Processes started, those that ran a binary's tests together included.
+    /// Processes that ran tests under the detector.
     pub runs: u64,
     pub watchpoints: u64,
     /// Reports and watchpoints lost to a full table.

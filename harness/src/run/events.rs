@@ -8,7 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
+use kcsan_runtime::wire::postmortem::{self, LastStack};
+use kcsan_runtime::wire::roster::Roster;
 use kcsan_runtime::wire::{self, Announcement, Header, Plain, RecordHead, Step, Suspect, tag};
+
+use super::names;
 
 /// The files that a process has loaded, each with its load bias, in rising order.
 pub(crate) type Modules = Arc<Vec<(u64, PathBuf)>>;
@@ -18,16 +22,25 @@ pub(crate) struct RawRace {
     pub(crate) steps: Vec<Step>,
     pub(crate) announcements: Vec<Announcement>,
     pub(crate) modules: Modules,
+    /// Those of the watcher and the partner, whole.
+    pub(crate) thread_names: [String; 2],
+}
+
+pub(crate) struct RawStack {
+    pub(crate) last: LastStack,
+    pub(crate) thread_name: String,
+    pub(crate) modules: Modules,
 }
 
 pub(crate) enum Event {
     Race(Box<RawRace>),
     Suspect(Suspect, Modules),
+    LastStack(Box<RawStack>),
 }
 
 /// The words of a log that have been handed out so far.
 #[derive(Clone, Copy)]
-pub(crate) struct Log<'a>(&'a [AtomicU64]);
+pub(crate) struct Log<'a>(&'a [AtomicU64], Option<&'a Roster>);
 
 impl Log<'_> {
     /// # Safety
@@ -36,7 +49,8 @@ impl Log<'_> {
         // SAFETY: by the contract. The length is held within the session.
         unsafe {
             let bytes = ((*header).log_end.load(Relaxed) as usize).min(wire::SESSION_BYTES - wire::LOG_START);
-            Self(std::slice::from_raw_parts(header.byte_add(wire::LOG_START).cast(), bytes / 8))
+            let words = std::slice::from_raw_parts(header.byte_add(wire::LOG_START).cast(), bytes / 8);
+            Self(words, Some(&(*header).roster))
         }
     }
 }
@@ -69,13 +83,13 @@ impl Reader {
             let words = HEAD_WORDS + (head.body_bytes as usize).div_ceil(8);
             let body = bytes_of(rest.get(HEAD_WORDS..words)?);
             self.words_read += words;
-            if let Some(event) = self.decode(head, &body[..head.body_bytes as usize]) {
+            if let Some(event) = self.decode(head, &body[..head.body_bytes as usize], log.1) {
                 return Some(event);
             }
         }
     }
 
-    fn decode(&mut self, head: RecordHead, body: &[u8]) -> Option<Event> {
+    fn decode(&mut self, head: RecordHead, body: &[u8], roster: Option<&Roster>) -> Option<Event> {
         let modules = || self.modules.get(&head.pid).cloned().unwrap_or_default();
         match head.tag {
             tag::SUSPECT => Some(Event::Suspect(Suspect::split_from(body)?.0, modules())),
@@ -83,7 +97,20 @@ impl Reader {
                 let (race, mut rest) = wire::Race::split_from(body)?;
                 let steps = take(&mut rest, race.steps)?;
                 let announcements = take(&mut rest, race.announced)?;
-                Some(Event::Race(Box::new(RawRace { race, steps, announcements, modules: modules() })))
+                let thread_names = [&race.watcher, &race.partner]
+                    .map(|side| names::whole(roster, &side.name, &side.root_name));
+                Some(Event::Race(Box::new(RawRace {
+                    race,
+                    steps,
+                    announcements,
+                    modules: modules(),
+                    thread_names,
+                })))
+            }
+            postmortem::TAG => {
+                let (last, _) = LastStack::split_from(body)?;
+                let thread_name = names::whole(roster, &last.name, &last.root_name);
+                Some(Event::LastStack(Box::new(RawStack { last, thread_name, modules: modules() })))
             }
             tag::MODULES => {
                 self.modules.insert(head.pid, decode_modules(body));
@@ -131,7 +158,7 @@ mod tests {
         let words: Vec<AtomicU64> =
             log.chunks_exact(8).map(|word| u64::split_from(word).unwrap().0.into()).collect();
         let mut reader = Reader::default();
-        std::iter::from_fn(|| reader.next(Log(&words), live)).collect()
+        std::iter::from_fn(|| reader.next(Log(&words, None), live)).collect()
     }
 
     /// A log, and the old value and the number of steps of each race in it.

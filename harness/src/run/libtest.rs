@@ -1,5 +1,6 @@
 //! The arguments and the output of Rust's test harness.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 
 use crate::model::Status;
@@ -16,6 +17,18 @@ pub(crate) struct Arguments {
     pub(crate) threads: Option<usize>,
     pub(crate) shows_output: bool,
     pub(crate) only_lists: bool,
+    pub(crate) wants_help: bool,
+    pub(crate) logfile: Option<String>,
+}
+
+/// The tests of one run.
+#[derive(Clone, Copy)]
+pub(crate) struct Selection<'a> {
+    /// In the order in which they are listed.
+    pub(crate) names: &'a [&'a str],
+    /// They are just what the user's filters choose.
+    pub(crate) is_all: bool,
+    pub(crate) threads: usize,
 }
 
 impl Arguments {
@@ -28,8 +41,18 @@ impl Arguments {
             let value = || joined.or_else(|| words.next()).unwrap_or_default();
             match flag {
                 "--skip" => parsed.filters.push(format!("--skip={}", value())),
-                "--test-threads" => parsed.threads = value().parse().ok().filter(|&threads| threads > 0),
-                "--format" | "--color" | "--logfile" => _ = value(),
+                "--test-threads" | "--format" | "--color" => {
+                    let value = value();
+                    match (flag, &*value, value.parse()) {
+                        ("--test-threads", _, Ok(threads @ 1..)) => parsed.threads = Some(threads),
+                        ("--format", "pretty" | "terse", _) | ("--color", "auto" | "always" | "never", _) => {
+                        }
+                        // libtest has its own words for what is wrong with it.
+                        _ => parsed.passed_on.push(format!("{flag}={value}")),
+                    }
+                }
+                "--logfile" => parsed.logfile = Some(value()),
+                "--help" | "-h" => parsed.wants_help = true,
                 "-Z" | "--shuffle-seed" => parsed.passed_on.extend([flag.to_owned(), value()]),
                 "--ignored" => (parsed.runs_ignored, parsed.only_ignored) = (true, true),
                 "--include-ignored" => parsed.runs_ignored = true,
@@ -53,31 +76,41 @@ impl Arguments {
         (own, Self::parse(&handed_on))
     }
 
+    fn ignored_flag(&self) -> Option<&'static str> {
+        self.runs_ignored.then_some(if self.only_ignored { "--ignored" } else { "--include-ignored" })
+    }
+
+    /// Our own form of output, unless the user's is one that libtest must refuse.
+    fn after<'a>(&'a self, fixed: &'a [&'a str]) -> impl Iterator<Item = &'a str> {
+        let is_free = |flag: &&str| {
+            let name = flag.split_inclusive('=').next().unwrap_or(flag);
+            !self.passed_on.iter().any(|given| given.starts_with(name))
+        };
+        let given = self.passed_on.iter().map(String::as_str);
+        fixed.iter().copied().filter(is_free).chain(self.ignored_flag()).chain(given)
+    }
+
     /// The same choice of tests, with output that `results` can read.
     pub(crate) fn to_report(&self) -> impl Iterator<Item = &str> {
-        let ignored = if self.only_ignored { "--ignored" } else { "--include-ignored" };
-        let fixed =
-            ["--format=pretty", "--color=never"].into_iter().chain(self.runs_ignored.then_some(ignored));
-        fixed.chain(self.filters.iter().chain(&self.passed_on).map(String::as_str))
+        self.after(&["--format=pretty", "--color=never"]).chain(self.filters.iter().map(String::as_str))
     }
 
-    pub(crate) fn to_list(&self, only_ignored: bool) -> Vec<OsString> {
-        let fixed = ["--list", "--format=terse"].into_iter().chain(only_ignored.then_some("--ignored"));
-        fixed.chain(self.filters.iter().chain(&self.passed_on).map(String::as_str)).map(Into::into).collect()
+    pub(crate) fn to_list(&self) -> Vec<OsString> {
+        let fixed: &[&str] = if self.wants_help { &["--help"] } else { &["--list", "--format=terse"] };
+        self.after(fixed).chain(self.filters.iter().map(String::as_str)).map(Into::into).collect()
     }
 
-    /// The output is not left to libtest, which would hold all of it in memory and lose it in a crash.
-    pub(crate) fn to_run<'a>(
-        &'a self,
-        names: impl IntoIterator<Item = &'a str>,
-        threads: usize,
-    ) -> Vec<OsString> {
-        let threads = format!("--test-threads={threads}");
-        let fixed = ["--exact", "--nocapture", &threads]
-            .into_iter()
-            .chain(self.runs_ignored.then_some("--include-ignored"));
-        let given = self.passed_on.iter().map(String::as_str).chain(names);
-        fixed.map(OsString::from).chain(given.map(OsString::from)).collect()
+    /// The output of a test on its own is not left to libtest, which would lose it in a crash.
+    pub(super) fn to_run(&self, tests: Selection<'_>) -> Vec<OsString> {
+        let mut words: Vec<OsString> = vec![format!("--test-threads={}", tests.threads).into()];
+        words.extend((self.shows_output || tests.names.len() == 1).then(|| "--nocapture".into()));
+        words.extend(self.after(&["--color=never"]).map(Into::into));
+        if tests.is_all {
+            words.extend(self.filters.iter().map(Into::into));
+        } else {
+            words.extend(["--exact"].iter().chain(tests.names).map(Into::into));
+        }
+        words
     }
 }
 
@@ -99,17 +132,10 @@ pub(crate) fn results(output: &str) -> Vec<(String, Status)> {
     output.lines().take_while(|line| !["successes:", "failures:"].contains(line)).filter_map(read).collect()
 }
 
-/// What libtest printed for one failed test.
-pub(crate) fn output_of(output: &str, name: &str) -> String {
-    let section = output.split_once(&format!("---- {name} stdout ----\n")).map_or(output, |(_, rest)| rest);
-    section
-        .split("\n---- ")
-        .next()
-        .unwrap_or_default()
-        .split("\nfailures:\n")
-        .next()
-        .unwrap_or_default()
-        .to_owned()
+/// What libtest printed for each failed test.
+pub(crate) fn failures(output: &str) -> HashMap<&str, &str> {
+    let sections = output.split("\n---- ").skip(1).filter_map(|section| section.split_once(" stdout ----\n"));
+    sections.map(|(name, text)| (name, text.split("\nfailures:\n").next().unwrap_or(text))).collect()
 }
 
 #[cfg(test)]
@@ -133,8 +159,8 @@ mod tests {
         assert_eq!(parsed.filters, ["a=b", "--skip=slow", "--exact"]);
         assert_eq!((parsed.threads, parsed.only_ignored), (Some(1), true));
         assert_eq!(
-            parsed.to_run(["x"], 1),
-            ["--exact", "--nocapture", "--test-threads=1", "--include-ignored", "--bench", "x"]
+            parsed.to_run(Selection { names: &["x"], is_all: false, threads: 1 }),
+            ["--test-threads=1", "--nocapture", "--color=never", "--ignored", "--bench", "--exact", "x"]
         );
     }
 

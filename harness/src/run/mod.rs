@@ -2,9 +2,15 @@
 
 mod affinity;
 pub(crate) mod events;
+mod hang;
 pub(crate) mod libtest;
+mod names;
 mod process;
 mod session;
+mod tally;
+mod trial;
 
-pub(crate) use self::process::{Ending, Launch, Supervision};
+pub(crate) use self::process::{Launch, Supervision};
 pub(crate) use self::session::Session;
+pub(crate) use self::tally::Ended;
+pub(crate) use self::trial::{CORE, Finished, Trial};

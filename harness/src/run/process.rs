@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, PipeReader, Read};
+use std::ops::ControlFlow;
 use std::os::fd::AsRawFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
@@ -15,8 +16,8 @@ use super::affinity::Confinement;
 use crate::base::interrupt;
 use crate::model::Status;
 
-/// How often a running program is looked at.
-const TICK: Duration = Duration::from_millis(50);
+/// A running program is looked at when it prints, and at least this often.
+const TICK: Duration = Duration::from_millis(10);
 /// Between SIGTERM and SIGKILL.
 const GRACE: Duration = Duration::from_secs(1);
 
@@ -31,7 +32,6 @@ pub(crate) struct Launch {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Supervision {
-    pub(crate) timeout: Option<Duration>,
     /// How much of the start of the output to keep, and of its end. With `None` it has our own streams.
     pub(crate) kept_bytes: Option<usize>,
     /// Confines it to one of the allowed processors, chosen by this number.
@@ -40,33 +40,34 @@ pub(crate) struct Supervision {
 
 pub(crate) struct Ending {
     pub(crate) status: Status,
+    /// What ended it, if it crashed.
+    pub(crate) signal: Option<i32>,
     pub(crate) output: String,
     pub(crate) elapsed: Duration,
 }
 
 impl Launch {
-    /// Calls `tick` now and then while it runs. Returns `None` if we were interrupted.
-    pub(crate) fn run(&self, supervision: Supervision, mut tick: impl FnMut()) -> Result<Option<Ending>> {
+    /// Calls `tick` with the process's id now and then, which may end it as timed out. Returns `None` if we
+    /// were interrupted.
+    pub(super) fn run(
+        &self,
+        supervision: Supervision,
+        mut on_output: impl FnMut(&[u8]),
+        mut tick: impl FnMut(u32) -> ControlFlow<()>,
+    ) -> Result<Option<Ending>> {
         let start = Instant::now();
         let (mut group, mut pipe) =
             self.spawn(supervision).with_context(|| format!("cannot run {}", self.executable.display()))?;
         let mut output = Excerpt::new(supervision.kept_bytes.unwrap_or(0));
-        let (mut last_tick, mut nap, mut terminated) = (start, Duration::from_micros(50), None::<Instant>);
+        let (mut nap, mut terminated) = (Duration::from_micros(50), None::<Instant>);
         while !group.has_exited() && terminated.is_none_or(|at| at.elapsed() < GRACE) {
             if pipe.is_some() {
-                output.read_from(&mut pipe, TICK);
+                output.read_from(&mut pipe, TICK, &mut on_output);
             } else {
                 std::thread::sleep(nap);
-                nap = (nap * 2).min(TICK / 5);
+                nap = (nap * 2).min(TICK);
             }
-            if last_tick.elapsed() >= TICK {
-                last_tick = Instant::now();
-                tick();
-            }
-            if terminated.is_none()
-                && (interrupt::is_requested()
-                    || supervision.timeout.is_some_and(|limit| start.elapsed() > limit))
-            {
+            if terminated.is_none() && (interrupt::is_requested() || tick(group.child.id()).is_break()) {
                 group.signal(libc::SIGTERM);
                 terminated = Some(Instant::now());
             }
@@ -76,7 +77,7 @@ impl Launch {
         let exit = group.child.wait()?;
         // A process that left the group could keep the pipe full for ever.
         let end = Instant::now() + GRACE;
-        while Instant::now() < end && output.read_from(&mut pipe, Duration::ZERO) {}
+        while Instant::now() < end && output.read_from(&mut pipe, Duration::ZERO, &mut on_output) {}
         let mut output = output.into_text();
         let status = match exit.signal() {
             _ if interrupt::is_requested() && (terminated.is_some() || !exit.success()) => return Ok(None),
@@ -88,7 +89,8 @@ impl Launch {
             None if exit.success() => Status::Passed,
             None => Status::Failed,
         };
-        Ok(Some(Ending { status, output, elapsed }))
+        let signal = exit.signal().filter(|_| status == Status::Crashed);
+        Ok(Some(Ending { status, signal, output, elapsed }))
     }
 
     fn spawn(&self, supervision: Supervision) -> io::Result<(Group, Option<PipeReader>)> {
@@ -125,6 +127,18 @@ impl Launch {
         let _inherited = supervision.one_processor.and_then(Confinement::enter);
         Ok((Group { child: command.spawn()?, leads }, pipe))
     }
+}
+
+/// What all threads of a running process have used so far.
+pub(super) fn processor_time(process: u32) -> Duration {
+    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    // SAFETY: each writes one value.
+    unsafe {
+        if libc::clock_getcpuclockid(process as libc::pid_t, &raw mut clock) == 0 {
+            libc::clock_gettime(clock, &raw mut time);
+        }
+    }
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 struct Group {
@@ -169,7 +183,12 @@ impl Excerpt {
     }
 
     /// Reads once, if there is something within `patience`. Drops the pipe at its end.
-    fn read_from(&mut self, pipe: &mut Option<PipeReader>, patience: Duration) -> bool {
+    fn read_from(
+        &mut self,
+        pipe: &mut Option<PipeReader>,
+        patience: Duration,
+        on_output: &mut impl FnMut(&[u8]),
+    ) -> bool {
         let Some(reader) = pipe else { return false };
         let mut request = libc::pollfd { fd: reader.as_raw_fd(), events: libc::POLLIN, revents: 0 };
         // SAFETY: one valid request.
@@ -180,6 +199,7 @@ impl Excerpt {
         match reader.read(&mut buffer) {
             Ok(length @ 1..) => {
                 self.push(&buffer[..length]);
+                on_output(&buffer[..length]);
                 // Waking for each small write of a talkative test would slow it down severalfold.
                 if length < buffer.len() / 4 && self.start.len() > buffer.len() / 4 {
                     std::thread::sleep(patience.min(Duration::from_millis(1)));

@@ -1,5 +1,6 @@
 //! The harness's end of the memory that it shares with an instrumented process.
 
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::fs::File;
 use std::os::fd::{AsRawFd, FromRawFd};
@@ -79,6 +80,21 @@ impl Session {
 
     pub(crate) fn counter(&self, counter: wire::Counter) -> u64 {
         self.header().control.counter(counter).load(Relaxed)
+    }
+
+    /// The programs that were started from a checked process, and are not instrumented.
+    pub(crate) fn unchecked_children(&self) -> Vec<String> {
+        let roster = &self.header().roster;
+        let Some(attached) = roster.attached().map(Iterator::collect::<HashSet<u32>>) else {
+            return Vec::new();
+        };
+        // After a failed `exec`, it is the last program that counts.
+        let unchecked: HashMap<u32, _> =
+            roster.started().filter(|(process, _)| !attached.contains(process)).collect();
+        unchecked
+            .into_values()
+            .map(|program| String::from_utf8_lossy(&program.collect::<Vec<u8>>()).into_owned())
+            .collect()
     }
 
     /// The filter commands that the process has been given.

@@ -136,6 +136,7 @@ pub fn note_surplus(session: Session, now: u64) {
 }
 
 extern "C" fn keep_time() -> ! {
+    platform::name_thread(crate::wire::OWN_THREAD);
     // Live spells are twice as long as the stalls in them, so that partners run.
     let percent = Session::get().map_or(1, |session| session.settings.stall_budget_percent.max(1));
     let rest = LIVE_NS * 50 / u64::from(percent) - LIVE_NS;

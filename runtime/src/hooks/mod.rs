@@ -2,8 +2,10 @@
 
 mod annotations;
 mod atomics;
+mod children;
 mod heap;
 mod memory;
+mod names;
 mod signals;
 mod start;
 mod threads;

@@ -7,6 +7,7 @@ use core::sync::atomic::{AtomicUsize, compiler_fence};
 use crate::detect::watch::Interruption;
 use crate::detect::{scout, weak};
 use crate::platform::{self, Handler, SIGNAL_COUNT, SIGTRAP, SignalAction, SignalContext, SignalInfo};
+use crate::report::postmortem;
 use crate::state::session::Session;
 use crate::state::thread::{self, Context};
 use crate::wire::flag;
@@ -67,12 +68,13 @@ fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<
         && !platform::is_fault(signal)
         && let Some(session) = Session::get().filter(|session| session.has(flag::INTERRUPT_WATCHER))
     {
+        thread::local().note_company();
         scout::wake(session);
     }
-    match install(function.map_or(handler, |_| Some(ours))) {
+    match install(handler.map(|handler| function.map_or(postmortem::for_kernel(signal, handler), |_| ours))) {
         old if old == ours => previous,
         old if weak::is_step_handler(old) => SignalAction::DEFAULT.handler,
-        old => old,
+        old => postmortem::for_program(old),
     }
 }
 

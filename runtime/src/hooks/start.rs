@@ -5,9 +5,9 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use crate::detect::{patch, sampler, scout, watch, weak};
 use crate::platform;
-use crate::report::standalone;
+use crate::report::{postmortem, standalone};
 use crate::state::session::{self, Session};
-use crate::state::thread;
+use crate::state::{identity, thread};
 use crate::wire::flag;
 
 /// Every instrumented object calls this from a constructor.
@@ -31,6 +31,7 @@ pub extern "C" fn __tsan_init() {
     }
     // Relaxed: only a count. A program that a test starts shares the test's session.
     let is_first = session.attached.fetch_add(1, Relaxed) == 0;
+    identity::start(session, is_first);
     platform::choose_clock();
     sampler::start();
     scout::start(session, is_first);
@@ -38,6 +39,7 @@ pub extern "C" fn __tsan_init() {
     thread::start(session);
     platform::in_forked_child(after_fork);
     session.open();
+    postmortem::start();
 }
 
 /// The other threads are gone, and what they were in the middle of must go with them.
@@ -48,6 +50,7 @@ extern "C" fn after_fork() {
     }
     // Relaxed: this is the only thread.
     thread::STARTING.store(0, Relaxed);
+    local.note_company();
     weak::after_fork();
     watch::after_fork();
     patch::after_fork();

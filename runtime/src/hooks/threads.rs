@@ -33,6 +33,7 @@ unsafe extern "C" fn __wrap_pthread_create(
     let caller = platform::caller();
     let peer = thread::enter(|session, local| {
         weak::close(local);
+        local.note_company();
         let peer = Peer::claim(session, local.peer.get())?;
         // SAFETY: the program's attributes, and a peer that no other thread has yet.
         unsafe {

@@ -67,6 +67,11 @@ pub fn thread_name() -> [u8; 16] {
     name
 }
 
+pub fn name_thread(name: &CStr) {
+    // SAFETY: prctl(PR_SET_NAME) reads the string.
+    unsafe { syscall(157, [15, name.as_ptr() as usize]) };
+}
+
 fn timespec(nanoseconds: u64) -> [u64; 2] {
     [nanoseconds / 1_000_000_000, nanoseconds % 1_000_000_000]
 }

@@ -10,7 +10,7 @@ use crate::report::standalone;
 use crate::state::access::Access;
 use crate::state::session::{Record, Session};
 use crate::state::stack;
-use crate::wire::{Counter, Kind, Plain, Race, Side, tag};
+use crate::wire::{Counter, Kind, Plain, Race, Side, roster, tag};
 
 /// Fills in what is cheap to know. Most watchpoints are never hit.
 pub fn describe(access: &Access, side: &mut Side) {
@@ -23,14 +23,11 @@ pub fn describe(access: &Access, side: &mut Side) {
     side.cpu = platform::current_cpu();
     side.interrupt = local.in_interrupt().into();
     side.capture = local.capture.get();
-    side.name = platform::thread_name();
+    side.name = local.name();
     stack::capture(local, caller, &mut side.stack);
-    side.root_name = side.name;
+    side.root_name = local.root_name();
     side.spawned_at.0[0] = 0;
     if let Some(peer) = local.peer.get() {
-        if peer.root.get() != peer.ordinal.get() {
-            side.root_name = peer.root_name();
-        }
         // SAFETY: the parent wrote it before this thread began.
         side.spawned_at = unsafe { *peer.spawned_at.get() };
     }
@@ -75,6 +72,9 @@ fn is_repeat(session: Session, race: &Race) -> bool {
     static RECENT: Zeroed<[AtomicU64; 4096]> = unsafe { Zeroed::new() };
     let sites = [race.watcher.site, race.partner.site];
     let pair = sites[0].min(sites[1]).wrapping_mul(0x9e37_79b1) ^ sites[0].max(sites[1]);
+    // Tests that share a process and a race must each be told of it.
+    let tests = [&race.watcher, &race.partner].into_iter().filter(|side| side.size != 0);
+    let pair = tests.fold(pair, |pair, side| pair.wrapping_add(roster::hash_of(&side.root_name) as u32));
     let pair = pair.wrapping_add(race.blame.mode as u32 * 2).wrapping_add(race.watcher.capture << 8).max(1);
     let now = ((platform::now() - sampler::started_at()) / 1_000_000) as u32;
     let entry = &RECENT[(pair >> 8) as usize % RECENT.len()];

@@ -1,6 +1,7 @@
 //! Gets a race to whoever prints it.
 
 mod log;
+pub mod postmortem;
 pub mod standalone;
 
 pub use log::{begin, describe, log, publish};

@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod excuse;
+pub mod identity;
 pub mod session;
 pub mod stack;
 pub mod thread;

@@ -23,7 +23,10 @@ impl core::ops::Deref for Session {
 
 /// Maps the session that the harness named, if there is one and it is from this build of the tool.
 pub fn inherited() -> Option<*mut Header> {
-    let file = File::open(platform::variable(wire::SESSION_VARIABLE)?, true)?.out_of_the_way();
+    let (name, mut value) = (wire::SESSION_VARIABLE, [0; 64]);
+    // A test may have cleared its child's environment.
+    let path = platform::variable(name).or_else(|| platform::ancestral_variable(name, &mut value))?;
+    let file = File::open(path, true)?.out_of_the_way();
     let mapping =
         (file.length() == wire::SESSION_BYTES).then(|| file.map_shared(wire::SESSION_BYTES)).flatten();
     // SAFETY: the mapping is longer than a header.

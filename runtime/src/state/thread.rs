@@ -53,6 +53,8 @@ pub struct Local {
     pub stack_bytes: Cell<usize>,
     /// The block that Rust's allocator is freeing, which the `free` beneath it need not check again.
     pub freeing: Cell<usize>,
+    /// The hash of a name that is too long for the kernel, or 0.
+    pub long_name: Cell<u64>,
     pub peer: Cell<Option<&'static Peer>>,
     pub window: Cell<Option<&'static weak::Window>>,
 }
@@ -214,7 +216,7 @@ impl Peer {
     /// Only the peer's own thread may ask.
     pub fn root_name(&self) -> ThreadName {
         if self.root.get() == self.ordinal.get() {
-            platform::thread_name()
+            local().name_as_root()
         } else {
             self.inherited_root_name.get()
         }

@@ -38,6 +38,8 @@ pub struct Control {
     pub skip_watch: AtomicU32,
     pub udelay_task: AtomicU32,
     pub udelay_interrupt: AtomicU32,
+    /// Nonzero once the `on` command has been given.
+    pub was_switched_on: AtomicU32,
     filter_end: AtomicU32,
     /// Also keeps the counters, which are written often, off the switches' cache line.
     filter: FilterText,
@@ -82,7 +84,7 @@ impl Control {
 
     pub fn execute(&self, command: &[u8]) -> Result<(), Refusal> {
         match command.trim_ascii() {
-            b"on" => self.enabled.store(1, Relaxed),
+            b"on" => [&self.enabled, &self.was_switched_on].iter().for_each(|flag| flag.store(1, Relaxed)),
             b"off" => self.enabled.store(0, Relaxed),
             line @ (b"blacklist" | b"whitelist" | [b'!', _, ..]) => self.add_filter_line(line)?,
             other => {

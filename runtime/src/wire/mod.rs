@@ -6,7 +6,9 @@
 
 mod control;
 mod kind;
+pub mod postmortem;
 mod records;
+pub mod roster;
 
 use core::mem::size_of;
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
@@ -21,6 +23,8 @@ pub const MAGIC: u64 =
 pub const SESSION_VARIABLE: &core::ffi::CStr = c"KCSAN_SESSION";
 /// The name of a session's memfd, by which `ctl` finds it among a process's descriptors.
 pub const SESSION_NAME: &core::ffi::CStr = c"kcsan-session";
+/// The name of a thread that the runtime starts for itself.
+pub const OWN_THREAD: &core::ffi::CStr = c"kcsan-timer";
 /// Appended to a binary's path, it names the file that starts with its [`Sidecar`].
 pub const SIDECAR_SUFFIX: &str = ".kcsan";
 /// The hidden subcommand that serves a binary running on its own.
@@ -211,6 +215,9 @@ pub struct Header {
     pub printed_races: AtomicU64,
     pub targets: [Target; MAX_TARGETS],
     pub progress: [Progress; MAX_TARGETS],
+    /// Nonzero once the harness has given the process up. See [`postmortem::REQUEST`].
+    pub wants_stacks: AtomicU32,
+    pub roster: roster::Roster,
 }
 
 /// Room for the filter commands of `ctl`, one to a line.

@@ -81,8 +81,7 @@ fn microseconds(ticks: u32) -> u32 {
 
 pub fn note(access: &Access, visit: Visit, old: &Trace, new: &Trace, address: usize, ordered: bool) {
     let across_tests = lineage(old.thread).root.load(Relaxed) != visit.peer.root.get();
-    let wanted = across_tests || access.session.plan.together == 0;
-    if !wanted || !is_worth_logging(old.site, new.site, ordered) {
+    if !is_worth_logging(old.site, new.site, ordered) {
         return;
     }
     let mut suspect = Suspect {

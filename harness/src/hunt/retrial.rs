@@ -1,0 +1,148 @@
+//! Decides whether a failure in a first run counts. It does, unless it can be shown to be of our making.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::Result;
+
+use super::attempt::{Attempt, Fate};
+use super::binary::{Binary, TOGETHER};
+use super::job::Job;
+use super::machine::{Need, Permit};
+use crate::base::interrupt;
+use crate::model::Status;
+
+/// How often a failure is given the chance to come again, or to stay away.
+const TRIES: usize = 2;
+
+pub(super) enum Ruling {
+    Counts,
+    /// It comes again with the detector on, and goes with it off.
+    Detector,
+    /// It passes alone, and fails beside a binary that `cargo test` would not have run at the same time.
+    Neighbour,
+}
+
+impl<'a> Binary<'a> {
+    /// `failures` are of `job`, which ran beside `neighbours`. Their outputs may be made more telling.
+    pub(super) fn retry(
+        &self,
+        job: &Job<'a>,
+        failures: &mut HashMap<&'a str, Fate>,
+        neighbours: &BTreeSet<usize>,
+    ) -> Result<HashMap<&'a str, Ruling>> {
+        let mut rulings: HashMap<&str, Ruling> =
+            failures.keys().map(|&test| (test, Ruling::Counts)).collect();
+        let may_be_ours =
+            |test: &&str| failures.get(test).is_some_and(|fate| !fate.is_grave || fate.lost_a_port());
+        let doubtful: Vec<&str> = job.tests.iter().copied().chain([TOGETHER]).filter(may_be_ours).collect();
+        if doubtful.is_empty() || self.hunt.is_interactive {
+            return Ok(rulings);
+        }
+        // Keeping the others waiting through a hang would cost more than it tells.
+        let only_hangs = doubtful.iter().all(|test| failures[test].status == Status::TimedOut);
+        let permit = self.admit(if only_hangs { Need::Share(0) } else { Need::Solitude });
+        let off = Attempt { is_off: true, ..Attempt::default() };
+        let alone = |test| if test == TOGETHER { job.clone() } else { job.only(vec![test]) };
+        let mut open = Vec::new();
+        for test in doubtful {
+            // Tests that hang only together have had their time.
+            if test == TOGETHER && failures[test].status == Status::TimedOut {
+                continue;
+            }
+            match self.failing(&alone(test), off, &permit)?.remove(test) {
+                // Alone, it also shows what it printed past libtest's capture.
+                Some(again) if again.status == failures[test].status => _ = failures.insert(test, again),
+                Some(_) => {}
+                None => open.push(test),
+            }
+        }
+        let mut settle = |open: &mut Vec<&'a str>, ruling: fn() -> Ruling, holds: &dyn Fn(&str) -> bool| {
+            rulings.extend(open.extract_if(.., |test| holds(test)).map(|test| (test, ruling())));
+        };
+        settle(&mut open, || Ruling::Neighbour, &|test| {
+            !neighbours.is_empty() && failures[test].lost_a_port()
+        });
+        let mut stages: Vec<Job<'_>> =
+            open.iter().filter(|_| job.tests.len() > 1).map(|&test| alone(test)).collect();
+        stages.push(job.clone());
+        for stage in stages {
+            let holds =
+                |test: &&str| stage.tests.contains(test) || (*test == TOGETHER && stage.tests.len() > 1);
+            let mut again = HashSet::new();
+            for _ in 0..TRIES {
+                if open.iter().copied().filter(holds).any(|test| !again.contains(test)) {
+                    again.extend(self.failing(&stage, Attempt::default(), &permit)?.into_keys());
+                }
+            }
+            for _ in 0..TRIES {
+                if open.iter().any(|test| again.contains(test)) {
+                    let stays = self.failing(&stage, off, &permit)?;
+                    settle(&mut open, || Ruling::Counts, &|test| stays.contains_key(test));
+                }
+            }
+            settle(&mut open, || Ruling::Detector, &|test| again.contains(test));
+        }
+        for _ in 0..TRIES {
+            if !open.is_empty() && !neighbours.is_empty() {
+                let victims = if open.contains(&TOGETHER) { job.clone() } else { job.only(open.clone()) };
+                let again = self.failing_beside(&victims, neighbours, &permit)?;
+                settle(&mut open, || Ruling::Neighbour, &|test| again.contains(test));
+            }
+        }
+        for (_, fate) in failures.iter_mut().filter(|(test, _)| open.contains(test)) {
+            fate.output += "\nIt passed when it was run again.\n";
+        }
+        if interrupt::is_requested() {
+            rulings.values_mut().for_each(|ruling| *ruling = Ruling::Counts);
+        }
+        Ok(rulings)
+    }
+
+    /// The tests that fail in one run, and [`TOGETHER`] if the process fails and no test does.
+    fn failing(
+        &self,
+        job: &Job<'a>,
+        attempt: Attempt<'_>,
+        permit: &Permit<'_>,
+    ) -> Result<HashMap<&'a str, Fate>> {
+        let Some(mut seen) = self.attempt(job, attempt, permit)? else { return Ok(HashMap::new()) };
+        seen.tests.retain(|_, fate| fate.is_failure());
+        if seen.tests.is_empty() && seen.process.is_failure() {
+            seen.tests.insert(TOGETHER, seen.process);
+        }
+        Ok(seen.tests)
+    }
+
+    /// Runs `job` over and over while the neighbours run once, so that any two of their tests meet.
+    fn failing_beside(
+        &self,
+        job: &Job<'a>,
+        neighbours: &BTreeSet<usize>,
+        permit: &Permit<'_>,
+    ) -> Result<HashSet<&'a str>> {
+        let off = Attempt { is_off: true, ..Attempt::default() };
+        let are_done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                for neighbour in neighbours.iter().map(|&index| Binary::new(self.hunt, index)) {
+                    let whole = Job::single(&neighbour.program.launch, "");
+                    _ = crate::run::Trial { tests: None, ..neighbour.trial(&whole, off) }
+                        .run(|_, _| (), |_| ());
+                }
+                are_done.store(true, Relaxed);
+            });
+            let mut failing = HashSet::new();
+            loop {
+                failing.extend(self.failing(job, off, permit)?.into_keys());
+                if are_done.load(Relaxed)
+                    || interrupt::is_requested()
+                    || job.tests.iter().all(|test| failing.contains(test))
+                {
+                    return Ok(failing);
+                }
+            }
+        })
+    }
+}

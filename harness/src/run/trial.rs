@@ -1,0 +1,100 @@
+//! The unit of all work: one run of some tests of one binary, with its events as they come.
+
+use std::cell::RefCell;
+use std::ops::ControlFlow;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use kcsan_runtime::wire::{Plan, Settings, Target};
+
+use super::events::{Event, Reader};
+use super::hang::{self, Vigil};
+use super::libtest::{self, Selection};
+use super::process::{Ending, Launch, Supervision, processor_time};
+use super::session::Session;
+use super::tally::{Ended, Tally};
+
+/// The load of one busy processor.
+pub(crate) const CORE: u32 = 1000;
+const LOAD_PERIOD: Duration = Duration::from_millis(8);
+const STACKS_PATIENCE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Trial<'a> {
+    pub(crate) launch: &'a Launch,
+    /// For a libtest binary. With `None`, the launch keeps its arguments.
+    pub(crate) tests: Option<Selection<'a>>,
+    pub(crate) settings: Settings,
+    pub(crate) plan: Plan,
+    pub(crate) targets: &'a [Target],
+    pub(crate) supervision: Supervision,
+    /// Counted from the start, and anew whenever a test ends.
+    pub(crate) timeout: Option<Duration>,
+}
+
+pub(crate) struct Finished {
+    pub(crate) ending: Ending,
+    pub(crate) is_deadlock: bool,
+    /// Those of the selected tests that libtest saw to their end.
+    pub(crate) tests: Vec<Ended>,
+    pub(crate) session: Session,
+}
+
+impl Trial<'_> {
+    /// Tells `on_load` now and then how busy the process is. Returns `None` if we were interrupted.
+    pub(crate) fn run(
+        &self,
+        mut on_event: impl FnMut(Event, &Session),
+        mut on_load: impl FnMut(u32),
+    ) -> Result<Option<Finished>> {
+        let session = Session::create(self.settings, self.plan, self.targets)?;
+        let tally = RefCell::new(Tally::new(self.tests.map_or(&[], |tests| tests.names)));
+        let mut launch = self.launch.clone();
+        launch.variables.extend([session.variable()]);
+        if let Some(tests) = self.tests {
+            launch.arguments = libtest::Arguments::parse(&launch.arguments).to_run(tests);
+        }
+        let mut reader = Reader::default();
+        let mut drain = |live| {
+            let events = std::iter::from_fn(|| reader.next(session.log(), live));
+            events.fold(0, |stacks, event| {
+                let is_stack = matches!(event, Event::LastStack(_));
+                on_event(event, &session);
+                stacks + usize::from(is_stack)
+            })
+        };
+        // A program on our own streams may be waiting for its user.
+        let mut vigil = self.supervision.kept_bytes.map(|_| Vigil::new(self.tests.is_some()));
+        let start = Instant::now();
+        let (mut measured, mut is_deadlock) = ((start, Duration::ZERO), false);
+        let on_output = |output: &[u8]| tally.borrow_mut().read(output, start.elapsed());
+        let ending = launch.run(self.supervision, on_output, |process| {
+            let is_overdue =
+                self.timeout.is_some_and(|limit| start.elapsed() - tally.borrow().last_end > limit);
+            drain(true);
+            if measured.0.elapsed() >= LOAD_PERIOD {
+                let now = (Instant::now(), processor_time(process));
+                let busy = now.1.saturating_sub(measured.1).div_duration_f64(now.0 - measured.0);
+                on_load((busy * f64::from(CORE)) as u32);
+                measured = now;
+            }
+            is_deadlock = vigil.as_mut().is_some_and(|vigil| vigil.is_deadlocked(process));
+            if !is_deadlock && !is_overdue {
+                return ControlFlow::Continue(());
+            }
+            if session.header().roster.attached().is_some_and(|mut all| all.any(|known| known == process)) {
+                session.header().wants_stacks.store(1, Relaxed);
+                let (mut awaited, asked) =
+                    (hang::ask_for_stacks(process, self.tests.is_some()), Instant::now());
+                while awaited > 0 && asked.elapsed() < STACKS_PATIENCE {
+                    std::thread::sleep(Duration::from_millis(2));
+                    awaited = awaited.saturating_sub(drain(true));
+                }
+            }
+            ControlFlow::Break(())
+        })?;
+        drain(false);
+        let tests = tally.into_inner().ended(self.tests.map_or(1, |tests| tests.threads));
+        Ok(ending.map(|ending| Finished { ending, is_deadlock, tests, session }))
+    }
+}

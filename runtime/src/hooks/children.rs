@@ -1,0 +1,68 @@
+//! Notes the programs that a test starts, so that their races are the test's, and so that those which
+//! never join the session can be named as unchecked.
+
+use core::ffi::{CStr, c_char, c_int};
+
+use crate::platform;
+use crate::state::session::Session;
+use crate::state::thread;
+
+/// # Safety
+/// `program` is a string.
+unsafe fn note(process: u32, program: *const c_char) {
+    if let Some(session) = Session::get().filter(|session| session.harness != 0) {
+        let owner = thread::local().root_name();
+        session.roster.add_company(&owner);
+        // SAFETY: by the contract.
+        session.roster.add_child(process, unsafe { CStr::from_ptr(program) }.to_bytes(), owner);
+    }
+}
+
+macro_rules! spawn_wrappers {
+    ($($name:literal)*) => {$(
+        const _: () = {
+            unsafe extern "C" {
+                #[link_name = concat!("__real_", $name)]
+                fn real(child: *mut u32, program: *const c_char, a: usize, b: usize, c: usize, d: usize) -> c_int;
+            }
+
+            #[unsafe(export_name = concat!("__wrap_", $name))]
+            unsafe extern "C" fn wrapper(child: *mut u32, program: *const c_char, a: usize, b: usize, c: usize, d: usize) -> c_int {
+                let mut own = 0;
+                let child = if child.is_null() { &raw mut own } else { child };
+                // SAFETY: the program's own call and pointers.
+                unsafe {
+                    let error = real(child, program, a, b, c, d);
+                    if error == 0 {
+                        note(*child, program);
+                    }
+                    error
+                }
+            }
+        };
+    )*};
+}
+
+spawn_wrappers!("posix_spawn" "posix_spawnp");
+
+macro_rules! exec_wrappers {
+    ($($name:literal ($($argument:ident),*))*) => {$(
+        const _: () = {
+            unsafe extern "C" {
+                #[link_name = concat!("__real_", $name)]
+                fn real(program: *const c_char, $($argument: usize),*) -> c_int;
+            }
+
+            #[unsafe(export_name = concat!("__wrap_", $name))]
+            unsafe extern "C" fn wrapper(program: *const c_char, $($argument: usize),*) -> c_int {
+                // SAFETY: the program's own call and pointers.
+                unsafe {
+                    note(platform::process_id(), program);
+                    real(program, $($argument),*)
+                }
+            }
+        };
+    )*};
+}
+
+exec_wrappers!("execv" (arguments) "execvp" (arguments) "execve" (arguments, environment));
