@@ -4,6 +4,7 @@ mod args;
 mod ci;
 mod doctor;
 mod hunt;
+mod nextest;
 mod output;
 mod terminal;
 
@@ -26,13 +27,14 @@ fn main() -> ExitCode {
     if words.get(1).is_some_and(|word| word == "kcsan") {
         words.remove(1);
     }
-    ExitCode::from(run(Cli::parse_from(words)).unwrap_or_else(|error| {
+    ExitCode::from(run(&words).unwrap_or_else(|error| {
         _ = Stream::Stderr.write(&format!("error: {}\n", inert(&format!("{error:#}"))));
         USAGE_ERROR
     }))
 }
 
-fn run(cli: Cli) -> Result<u8> {
+fn run(words: &[OsString]) -> Result<u8> {
+    let cli = Cli::parse_from(words);
     let print = |text: String| Ok(Stream::Stdout.write(&inert(&text)).map(|()| 0)?);
     // A mistyped or misplaced command would otherwise match no test, and pass.
     if let Some(word) = &cli.test.filter {
@@ -43,6 +45,9 @@ fn run(cli: Cli) -> Result<u8> {
     match cli.command.unwrap_or(Command::Test(cli.test)) {
         Command::Test(args) => hunt::run(&args.harness(), Mode::Test, &args.hunt, args.partition),
         Command::Run(args) => hunt::run(&args.harness(), Mode::RunInteractively, &args.hunt, None),
+        // They follow the program's name, `nextest` and `run`.
+        Command::Nextest(_) => nextest::run(&words[3..]),
+        Command::NextestRunner { executable, arguments } => nextest::run_test(&executable, arguments),
         Command::Build(args) => {
             let _stopped = CommandsStopped::new(Stream::Stderr);
             let built = Invocation::new(&args.harness())?.build(&std::env::current_exe()?)?;

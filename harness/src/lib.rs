@@ -41,6 +41,7 @@ pub mod __insta {
 pub mod __cli {
     pub use crate::api::control::control;
     pub use crate::api::invocation::{Invocation, Mode, SnapshotNews, describe_config};
+    pub use crate::api::nextest::{NEXTEST_RUNNER, NextestRunner};
     pub use crate::api::standalone::serve;
     pub use crate::api::workspace::{clean, configured_preset};
     pub use crate::base::atomic_file::write as write_atomically;

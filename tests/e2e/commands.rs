@@ -1,5 +1,8 @@
 //! The command line's everyday uses.
 
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
 use crate::support::{Project, RACY, Run, until};
 
 #[test]
@@ -57,4 +60,25 @@ fn one_race_is_blessed_by_the_id_that_the_summary_gives() {
     });
     let snapshot = project.read("kcsan-snapshots/strict.toml");
     assert!(snapshot.contains("demo::added::first") && !snapshot.contains("demo::first"), "{snapshot}");
+}
+
+#[test]
+fn a_race_is_printed_while_its_test_runs_and_marks_only_that_test() {
+    let waits = "#[test] fn waits() { while !std::path::Path::new(\"told\").exists() { race() } }";
+    let project = Project::new("", &format!("{RACY}{waits}"));
+    project.write("tests/other.rs", "#[test] fn waits() {}");
+    let mut command = project.command("test --tests waits --junit junit.xml");
+    let mut tool = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    let mut lines = Vec::new();
+    for line in BufReader::new(tool.stdout.take().unwrap()).lines().map(Result::unwrap) {
+        if line.starts_with("BUG: KCSAN") {
+            project.write("told", "");
+        }
+        lines.push(line);
+    }
+    assert_eq!(tool.wait().unwrap().code(), Some(66), "{lines:#?}");
+    let starting = |start: &str| lines.iter().filter(|line| line.starts_with(start)).count();
+    assert_eq!((starting("test waits ... RACE"), starting("test waits ... ok")), (1, 1), "{lines:#?}");
+    assert!(lines.last().unwrap().contains("2 passed, 0 failed"), "{lines:#?}");
+    assert_eq!(project.read("junit.xml").matches("<failure").count(), 1);
 }

@@ -10,6 +10,7 @@ mod detection;
 mod filters;
 mod library;
 mod manual;
+mod nextest;
 mod runs;
 mod signals;
 mod snapshots;

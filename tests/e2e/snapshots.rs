@@ -68,6 +68,8 @@ fn shards_merge_into_the_tests_of_one_run() {
         (names("merged.json").len(), BTreeSet::from_iter(names("merged.json"))),
         (12, BTreeSet::from_iter(names("whole.json")))
     );
+    run("test --lib --partition count:2/3 --json counted.json").exiting(0);
+    assert_eq!(names("counted.json"), ["t1", "t4"]);
     run("ci merge 1.json 2.json 4.json").exiting(2).saying("3/4");
 }
 

@@ -100,32 +100,45 @@ forwarded!(Compilation "Compilation Options" {
     #[arg(long)]
     no_default_features: bool,
     /// Build with optimisations
-    #[arg(short, long, conflicts_with = "profile")]
+    #[arg(short, long)]
     release: bool,
-    /// Build with this profile
-    #[arg(long, value_name = "NAME")]
-    profile: Option<String>,
     /// Build for this target
     #[arg(long, value_name = "TRIPLE")]
     target: Vec<String>,
     /// Build under DIRECTORY/kcsan
     #[arg(long, value_name = "DIRECTORY")]
     target_dir: Option<String>,
+    /// Ignore `rust-version` in packages
+    #[arg(long)]
+    ignore_rust_version: bool,
+});
+
+// Nextest gives these names other meanings.
+forwarded!(CargoOnly "Compilation Options" {
+    /// Build with this profile
+    #[arg(long, value_name = "NAME", conflicts_with = "release")]
+    profile: Option<String>,
     /// Number of parallel build jobs
     #[arg(short, long, value_name = "N", allow_negative_numbers = true)]
     jobs: Option<String>,
     /// The format of cargo's messages
     #[arg(long, value_name = "FORMAT")]
     message_format: Vec<String>,
-    /// Ignore `rust-version` in packages
-    #[arg(long)]
-    ignore_rust_version: bool,
     /// Write a report of the build's timing
     #[arg(long)]
     timings: bool,
     /// Print more of what cargo does
     #[arg(short, long, action = clap::ArgAction::Count)]
     verbose: u8,
+});
+
+forwarded!(NextestOnly "Compilation Options" {
+    /// Build with this profile
+    #[arg(long, value_name = "NAME", conflicts_with = "release")]
+    cargo_profile: Option<String>,
+    /// Number of parallel build jobs
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    build_jobs: Option<String>,
 });
 
 // `cargo test` does not take this.

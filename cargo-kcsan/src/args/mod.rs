@@ -1,17 +1,20 @@
 //! The commands and their options.
 
 mod cargo;
+mod hunt;
+mod nextest;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, value_parser};
-use kcsan_harness::__cli::{Blessing, Partition};
+use clap::{Args, Parser, Subcommand};
+use kcsan_harness::__cli::{NEXTEST_RUNNER, Partition};
 use kcsan_harness::Harness;
 
+use self::hunt::with;
+pub use self::hunt::{ConfigArgs, HuntArgs};
+pub use self::nextest::NextestArgs;
 use crate::ci::CiArgs;
-use crate::output::OutputArgs;
 
 const EXIT_CODES: &str =
     "Exit codes: 0 nothing to report, 66 a race, 101 a failed build or test, 2 wrong usage, 130 interrupted.";
@@ -33,7 +36,10 @@ pub enum Command {
     /// Build the tests and run them again and again under the detector
     #[command(after_help = EXIT_CODES)]
     Test(TestArgs),
-    /// The same for a binary or an example. Only its first run has your terminal
+    /// Run the tests through cargo-nextest
+    #[command(subcommand)]
+    Nextest(NextestCommand),
+    /// Build and run a binary or an example. Only its first run has your terminal
     #[command(after_help = EXIT_CODES)]
     Run(RunArgs),
     /// Build binaries that sample on their own, print their races and then exit with 66
@@ -56,18 +62,23 @@ pub enum Command {
     Ci(CiArgs),
     #[command(name = "__standalone", hide = true)]
     Standalone { job: String, session: PathBuf },
+    #[command(name = NEXTEST_RUNNER, hide = true, disable_help_flag = true)]
+    NextestRunner {
+        executable: PathBuf,
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
 }
 
-#[derive(Debug, Args)]
-pub struct ConfigArgs {
-    /// strict (the default), weak-memory, permissive, kernel, or a file in .config syntax
-    #[arg(long, value_name = "NAME|FILE")]
-    preset: Option<String>,
-    /// Set one option. `cargo kcsan config --help` lists them
-    #[arg(long, value_name = "NAME=VALUE")]
-    set: Vec<String>,
-    #[command(flatten)]
-    manifest: cargo::Manifest,
+#[derive(Debug, Subcommand)]
+pub enum NextestCommand {
+    /// Run the tests. A race fails its test
+    #[command(disable_help_flag = true)]
+    Run {
+        // Only lets them pass: `NextestArgs` reads them, with a leading `--` that clap would drop.
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "ARGS")]
+        _words: Vec<OsString>,
+    },
 }
 
 #[derive(Debug, Args)]
@@ -89,6 +100,8 @@ pub struct CommonArgs {
     config: ConfigArgs,
     #[command(flatten)]
     compilation: cargo::Compilation,
+    #[command(flatten)]
+    cargo_only: cargo::CargoOnly,
 }
 
 #[derive(Debug, Args)]
@@ -105,48 +118,6 @@ pub struct BuildArgs {
 }
 
 #[derive(Debug, Args)]
-pub struct HuntArgs {
-    /// Run each test this often. By default the effort goes where the suspects are
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
-    runs: Option<u32>,
-    /// Run each test for this long, as in 10s or 2m
-    #[arg(long, value_name = "TIME", value_parser = duration)]
-    duration: Option<Duration>,
-    /// End a run that takes longer [default: 120s for a test's first run]
-    #[arg(long, value_name = "TIME", value_parser = duration)]
-    timeout: Option<Duration>,
-    /// Repeat the tool's random choices
-    #[arg(long, value_name = "N")]
-    seed: Option<u64>,
-    /// Disturb the schedule more, and try more schedules
-    #[arg(long)]
-    stress: bool,
-    /// Ignore what earlier invocations learned
-    #[arg(long)]
-    fresh: bool,
-    /// List the suspects that no run confirmed
-    #[arg(long)]
-    pub suspects: bool,
-    /// Record the races in the snapshot, so that they no longer fail a run
-    #[arg(long)]
-    bless: bool,
-    /// Record only the race with this id
-    #[arg(long, value_name = "ID", value_delimiter = ',', conflicts_with = "bless")]
-    bless_race: Vec<String>,
-    /// Drop from the snapshot the races that did not show
-    #[arg(long)]
-    pub prune: bool,
-    /// Print only the reports and the summary
-    #[arg(short, long)]
-    pub quiet: bool,
-    /// When to use colour
-    #[arg(long, value_name = "WHEN", default_value = "auto")]
-    pub color: clap::ColorChoice,
-    #[command(flatten)]
-    pub output: OutputArgs,
-}
-
-#[derive(Debug, Args)]
 pub struct TestArgs {
     /// Run only the tests whose names contain this
     pub filter: Option<String>,
@@ -154,7 +125,7 @@ pub struct TestArgs {
     #[arg(last = true)]
     args: Vec<OsString>,
     /// Run one shard of the tests
-    #[arg(long, value_name = "hash:M/N")]
+    #[arg(long, value_name = "hash:M/N|count:M/N")]
     pub partition: Option<Partition>,
     #[command(flatten)]
     pub hunt: HuntArgs,
@@ -179,27 +150,6 @@ pub struct RunArgs {
     building: cargo::Building,
 }
 
-/// A bare number is seconds.
-fn duration(text: &str) -> Result<Duration, String> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let parsed =
-        seconds.map_or_else(|| humantime::parse_duration(text).map_err(|error| error.to_string()), Ok)?;
-    if parsed.is_zero() { Err("it must be longer than zero".into()) } else { Ok(parsed) }
-}
-
-/// Applies a builder method if the option was given.
-fn with<T>(harness: Harness, value: Option<T>, method: fn(Harness, T) -> Harness) -> Harness {
-    value.into_iter().fold(harness, method)
-}
-
-impl ConfigArgs {
-    pub fn harness(&self) -> Harness {
-        let harness =
-            with(Harness::new().cargo_args(self.manifest.words()), self.preset.as_ref(), Harness::preset);
-        self.set.iter().fold(harness, Harness::set)
-    }
-}
-
 impl CleanArgs {
     pub fn harness(&self) -> Harness {
         let harness = Harness::new()
@@ -211,7 +161,11 @@ impl CleanArgs {
 
 impl CommonArgs {
     fn harness(&self, quiet: bool) -> Harness {
-        self.config.harness().cargo_args(self.compilation.words()).cargo_args(quiet.then_some("--quiet"))
+        self.config
+            .harness()
+            .cargo_args(self.compilation.words())
+            .cargo_args(self.cargo_only.words())
+            .cargo_args(quiet.then_some("--quiet"))
     }
 }
 
@@ -221,25 +175,11 @@ impl BuildArgs {
     }
 }
 
-impl HuntArgs {
-    pub fn blessing(&self) -> Blessing {
-        let ids = self.bless_race.iter().map(|id| id.trim().to_ascii_lowercase());
-        if self.bless { Blessing::All } else { Blessing::Only(ids.collect()) }
-    }
-
-    fn harness(&self, common: &CommonArgs) -> Harness {
-        let color = (self.color != clap::ColorChoice::Auto).then(|| format!("--color={}", self.color));
-        let harness = common.harness(self.quiet).cargo_args(color).stress(self.stress).fresh(self.fresh);
-        let harness = with(with(harness, self.runs, Harness::runs), self.seed, Harness::seed);
-        with(with(harness, self.duration, Harness::duration), self.timeout, Harness::timeout)
-    }
-}
-
 impl TestArgs {
     pub fn harness(&self) -> Harness {
         let harness = self
             .hunt
-            .harness(&self.common)
+            .apply(self.common.harness(self.hunt.quiet))
             .cargo_args(self.selection.words())
             .cargo_args(self.testing.words());
         with(harness.args(&self.args), self.filter.as_ref(), Harness::filter)
@@ -248,6 +188,9 @@ impl TestArgs {
 
 impl RunArgs {
     pub fn harness(&self) -> Harness {
-        self.hunt.harness(&self.common).cargo_args(self.building.words()).args(&self.args)
+        self.hunt
+            .apply(self.common.harness(self.hunt.quiet))
+            .cargo_args(self.building.words())
+            .args(&self.args)
     }
 }

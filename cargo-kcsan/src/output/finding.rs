@@ -13,7 +13,7 @@ pub fn problems(outcome: &Outcome) -> Vec<Problem> {
 }
 
 /// Those that belong to no one test.
-pub(super) fn run_problems(outcome: &Outcome) -> Vec<Problem> {
+pub fn run_problems(outcome: &Outcome) -> Vec<Problem> {
     let required = outcome.unseen.iter().filter(|race| race.required).map(|race| Problem {
         title: format!("required race did not show: {}", race.title),
         detail: "If it was mended, remove it from the snapshot.".into(),
@@ -27,7 +27,7 @@ pub(super) fn run_problems(outcome: &Outcome) -> Vec<Problem> {
     required.chain(stops).collect()
 }
 
-pub(super) fn test_problem(test: &TestResult) -> Option<Problem> {
+pub fn test_problem(test: &TestResult) -> Option<Problem> {
     let what = match test.status {
         Status::TimedOut => "timed out",
         Status::Crashed => "crashed",

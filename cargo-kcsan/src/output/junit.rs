@@ -1,6 +1,6 @@
 //! JUnit XML: a suite for each test binary, in which a test with a new race is a failure.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -14,16 +14,18 @@ use super::inert::printable;
 const TOOL: &str = "cargo-kcsan";
 
 pub(super) fn render(outcome: &Outcome) -> Result<String> {
-    let mut races_of: HashMap<&str, Vec<&Race>> = HashMap::new();
+    let mut races_of: Vec<Vec<&Race>> = vec![Vec::new(); outcome.tests.len()];
+    let mut strays = Vec::new();
     for race in &outcome.races {
-        race.tests.iter().for_each(|test| races_of.entry(test).or_default().push(race));
+        let tests = tests_of(race, &outcome.tests);
+        tests.iter().for_each(|&index| races_of[index].push(race));
+        strays.extend(tests.is_empty().then_some(race));
     }
     let mut suites: BTreeMap<&str, Vec<TestCase>> = BTreeMap::new();
-    for test in &outcome.tests {
-        let races = races_of.get(test.name.as_str()).map_or(&[][..], Vec::as_slice);
+    for (test, races) in outcome.tests.iter().zip(&races_of) {
         suites.entry(&test.binary).or_default().push(test_case(test, races));
     }
-    for case in failures_without_a_test(outcome) {
+    for case in failures_without_a_test(outcome, &strays) {
         suites.entry(TOOL).or_default().push(case);
     }
     let mut junit = Report::new(TOOL);
@@ -33,6 +35,19 @@ pub(super) fn render(outcome: &Outcome) -> Result<String> {
         junit.add_test_suite(suite);
     }
     Ok(junit.to_string()?)
+}
+
+/// The indices of the tests that showed `race`. A name alone counts only if one binary has it.
+fn tests_of(race: &Race, tests: &[TestResult]) -> Vec<usize> {
+    let all = |holds: &dyn Fn(&TestResult) -> bool| {
+        Vec::from_iter((0..tests.len()).filter(|&at| holds(&tests[at])))
+    };
+    let showed = all(&|test| test.races.contains(&race.id));
+    if !showed.is_empty() {
+        return showed;
+    }
+    let named = race.tests.iter().map(|name| all(&|test| test.name == *name));
+    named.filter(|namesakes| namesakes.len() == 1).flatten().collect()
 }
 
 fn test_case(test: &TestResult, races: &[&Race]) -> TestCase {
@@ -54,10 +69,8 @@ fn test_case(test: &TestResult, races: &[&Race]) -> TestCase {
     case
 }
 
-fn failures_without_a_test(outcome: &Outcome) -> Vec<TestCase> {
-    let listed: HashSet<&String> = outcome.tests.iter().map(|test| &test.name).collect();
-    let races = outcome.races.iter().filter(|race| !race.tests.iter().any(|test| listed.contains(test)));
-    let races = races.map(|race| ("race", race.title(), race.to_string()));
+fn failures_without_a_test(outcome: &Outcome, races: &[&Race]) -> Vec<TestCase> {
+    let races = races.iter().map(|race| ("race", race.title(), race.to_string()));
     let others = run_problems(outcome).into_iter().map(|problem| ("run", problem.title, problem.detail));
     races
         .chain(others)
@@ -86,6 +99,20 @@ mod tests {
         let report = read_back(&outcome(2));
         assert_eq!((report.tests, report.failures), (1, 1));
         assert_eq!(render(&outcome(2)).unwrap().matches("seen in: racy").count(), 2);
+    }
+
+    #[test]
+    fn a_namesake_in_another_binary_does_not_fail() {
+        let mut outcome = outcome(1);
+        outcome.tests.push(outcome.tests[0].clone());
+        outcome.tests[1].binary = "demo::test/other".into();
+        let failing = |outcome: &Outcome| {
+            let suites = read_back(outcome).test_suites.into_iter().filter(|suite| suite.failures > 0);
+            suites.map(|suite| suite.name.as_str().to_owned()).collect::<Vec<_>>()
+        };
+        assert_eq!(failing(&outcome), [TOOL]);
+        outcome.tests[1].races.push("id0".into());
+        assert_eq!(failing(&outcome), ["demo::test/other"]);
     }
 
     #[test]

@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use kcsan_harness::Outcome;
 
-pub use self::finding::problems;
+pub use self::finding::{Problem, problems, run_problems, test_problem};
 pub use self::inert::inert;
 use self::repository::Repository;
 pub use self::workflow_commands::{CommandsStopped, Stream};

@@ -7,7 +7,7 @@ use kcsan_harness::__cli::SnapshotNews;
 use kcsan_harness::{Outcome, Status, Suppression, TestResult, Verdict};
 
 use super::style::{BAD, GOOD, WARNING, count, paint, verb};
-use crate::output::{inert, problems};
+use crate::output::{Problem, inert, run_problems, test_problem};
 
 fn line(style: Style, label: &str, text: &str) -> String {
     format!("{}: {}\n", paint(style, label), inert(text.trim_end()))
@@ -23,11 +23,17 @@ pub(super) fn troubles(outcome: &Outcome) -> String {
         );
         Some(line(WARNING, "warning", &text))
     });
-    let failed = problems(outcome)
-        .into_iter()
-        .map(|problem| line(BAD, "error", &format!("{}\n{}", problem.title, problem.detail)));
     let warnings = outcome.warnings.iter().map(|text| line(WARNING, "warning", text));
-    disturbed.chain(warnings).chain(failed).map(|text| format!("\n{text}")).collect()
+    let errors = run_problems(outcome).into_iter().map(error);
+    disturbed.chain(warnings).chain(errors).map(|text| format!("\n{text}")).collect()
+}
+
+pub(super) fn failures(outcome: &Outcome) -> String {
+    outcome.tests.iter().filter_map(test_problem).map(|problem| format!("\n{}", error(problem))).collect()
+}
+
+fn error(problem: Problem) -> String {
+    line(BAD, "error", &format!("{}\n{}", problem.title, problem.detail))
 }
 
 pub(super) fn suspects(outcome: &Outcome) -> String {

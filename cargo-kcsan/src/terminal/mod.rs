@@ -1,4 +1,4 @@
-//! What a person reads: progress while the tests run, then the reports and a summary.
+//! What a person reads: progress and reports while the tests run, then a summary.
 
 mod conclusion;
 mod style;
@@ -20,28 +20,27 @@ use crate::output::{Stream, inert};
 pub struct Terminal {
     stream: Stream,
     color: ColorChoice,
-    quiet: bool,
-    /// A program may run for hours, so its races are printed as they come.
-    is_live: bool,
+    shows_progress: bool,
     printed: Mutex<HashSet<String>>,
     bar: ProgressBar,
 }
 
 impl Terminal {
-    pub fn new(args: &HuntArgs, is_live: bool) -> Self {
+    /// With `is_guest`, another program has the screen and standard output.
+    pub fn new(args: &HuntArgs, is_guest: bool) -> Self {
         let color = match (args.color, std::env::var("CARGO_TERM_COLOR").as_deref()) {
             (clap::ColorChoice::Always, _) | (clap::ColorChoice::Auto, Ok("always")) => ColorChoice::Always,
             (clap::ColorChoice::Never, _) | (_, Ok("never")) => ColorChoice::Never,
             _ => ColorChoice::Auto,
         };
-        let bar = if args.quiet || is_live { ProgressBar::hidden() } else { ProgressBar::new(0) };
+        let shows_progress = !args.quiet && !is_guest;
+        let bar = if shows_progress { ProgressBar::new(0) } else { ProgressBar::hidden() };
         let template = "{prefix:>12.cyan.bold} [{bar:25}] {pos}/{len} {elapsed} {wide_msg}";
         bar.set_style(
             ProgressStyle::with_template(template).expect("the template is valid").progress_chars("=> "),
         );
-        // Standard output belongs to the program.
-        let stream = if is_live { Stream::Stderr } else { args.output.text_stream() };
-        Self { stream, color, quiet: args.quiet, is_live, printed: Mutex::default(), bar }
+        let stream = if is_guest { Stream::Stderr } else { args.output.text_stream() };
+        Self { stream, color, shows_progress, printed: Mutex::default(), bar }
     }
 
     /// A closed pipe must not cost the exit code or the files.
@@ -63,7 +62,7 @@ impl Terminal {
 
     fn print_once(&self, race: &Race) {
         if self.printed.lock().is_ok_and(|mut printed| printed.insert(race.id.clone())) {
-            self.print(&format!("\n{}", report(race)));
+            self.print(&format!("\n{}\n", report(race)));
         }
     }
 
@@ -71,8 +70,8 @@ impl Terminal {
         match progress {
             Progress::Output(text) => self.print(&inert(text)),
             // Half a race may yet be completed.
-            Progress::Race(race) if self.is_live && race.accesses.len() == 2 => self.print_once(race),
-            _ if self.quiet || self.is_live => {}
+            Progress::Race(race) if race.accesses.len() == 2 => self.print_once(race),
+            _ if !self.shows_progress => {}
             Progress::Race(_) | Progress::Binary { tests: 0, .. } => {}
             Progress::Binary { id, tests } => {
                 self.print(&format!("\nrunning {} of {}\n", count(tests, "test"), inert(id)));
@@ -82,10 +81,12 @@ impl Terminal {
                 self.bar.enable_steady_tick(Duration::from_millis(250));
             }
             Progress::Test(test) => {
+                let race = if test.races.is_empty() { "" } else { ", RACE" };
                 let status = match test.status {
-                    Status::Passed => paint(GOOD, "ok"),
+                    Status::Passed if race.is_empty() => paint(GOOD, "ok"),
+                    Status::Passed => paint(BAD, "RACE"),
                     Status::Ignored => paint(WARNING, "ignored"),
-                    status => paint(BAD, &verb(status).to_uppercase()),
+                    status => paint(BAD, &(verb(status).to_uppercase() + race)),
                 };
                 let runs =
                     if test.runs == 0 { String::new() } else { format!(" ({})", count(test.runs, "run")) };
@@ -97,11 +98,21 @@ impl Terminal {
 
     pub fn conclude(&self, outcome: &Outcome, news: &SnapshotNews, lists_suspects: bool) {
         self.bar.finish_and_clear();
+        self.report(outcome);
+        self.summarise(outcome, news, lists_suspects);
+    }
+
+    /// What went wrong in the tests.
+    pub fn report(&self, outcome: &Outcome) {
+        self.print(&conclusion::failures(outcome));
+        outcome.races.iter().for_each(|race| self.print_once(race));
+    }
+
+    pub fn summarise(&self, outcome: &Outcome, news: &SnapshotNews, lists_suspects: bool) {
         if outcome.build_failed {
             return;
         }
         self.print(&conclusion::troubles(outcome));
-        outcome.races.iter().for_each(|race| self.print_once(race));
         if lists_suspects {
             self.print(&conclusion::suspects(outcome));
         }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Mutex;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use kcsan_presets::Config;
 
 use crate::api::harness::Harness;
@@ -26,10 +26,16 @@ pub enum Mode {
     RunInteractively,
 }
 
+impl Mode {
+    fn subcommand(self) -> &'static str {
+        if self == Self::Test { "test" } else { "run" }
+    }
+}
+
 pub struct Invocation<'a> {
     harness: &'a Harness,
-    project: Project,
-    config: Config,
+    pub(super) project: Project,
+    pub(super) config: Config,
     snapshot: Option<Snapshot>,
     pub partition: Option<Partition>,
 }
@@ -57,7 +63,11 @@ impl<'a> Invocation<'a> {
     pub fn new(harness: &'a Harness) -> Result<Self> {
         let project = Project::locate(CargoArgs(harness.cargo_args.clone()))?;
         let config = project.config(harness.preset.as_deref(), &harness.assignments)?;
-        Ok(Self { harness, project, config, snapshot: None, partition: None })
+        Ok(Self::configured(harness, project, config))
+    }
+
+    pub(super) fn configured(harness: &'a Harness, project: Project, config: Config) -> Self {
+        Self { harness, project, config, snapshot: None, partition: None }
     }
 
     pub fn workspace_root(&self) -> &Path {
@@ -94,7 +104,7 @@ impl<'a> Invocation<'a> {
         Ok(true)
     }
 
-    fn write_sidecars(&self, built: &Built, helper: &Path) -> Result<()> {
+    pub(super) fn write_sidecars(&self, built: &Built, helper: &Path) -> Result<()> {
         let filter = self.project.filter(&built.artifacts);
         let mut executables = built.artifacts.iter().filter_map(|artifact| artifact.executable.as_ref());
         executables.try_for_each(|executable| {
@@ -102,27 +112,42 @@ impl<'a> Invocation<'a> {
         })
     }
 
-    pub fn hunt(&self, mode: Mode, observer: Observer<'_>) -> Result<Outcome> {
-        let Self { harness, project, config, .. } = self;
-        let subcommand = if mode == Mode::Test { "test" } else { "run" };
-        // Small enough for any reader of the JSON to keep exact.
-        let seed = harness.seed.unwrap_or_else(|| rand::random::<u32>().into());
-        let mut outcome = Outcome {
+    pub(super) fn blank_outcome(&self) -> Outcome {
+        Outcome {
             schema: Outcome::SCHEMA,
-            preset: config.preset().into(),
-            seed,
+            preset: self.config.preset().into(),
+            // Small enough for any reader of the JSON to keep exact.
+            seed: self.harness.seed.unwrap_or_else(|| rand::random::<u32>().into()),
             partition: self.partition.map(|partition| partition.to_string()),
-            packages: project.arguments.packages(),
+            packages: self.project.arguments.packages(),
             ..Outcome::default()
-        };
-        let builder = Builder::new(project)?;
-        let Some(built) = builder.cargo(subcommand, harness.filter.as_deref(), &harness.args)? else {
+        }
+    }
+
+    pub fn hunt(&self, mode: Mode, observer: Observer<'_>) -> Result<Outcome> {
+        let (harness, mut outcome) = (self.harness, self.blank_outcome());
+        let builder = Builder::new(&self.project)?;
+        let Some(built) = builder.cargo(mode.subcommand(), harness.filter.as_deref(), &harness.args)? else {
             outcome.interrupted = interrupt::is_requested();
             outcome.build_failed = !outcome.interrupted;
             return Ok(outcome);
         };
         self.write_sidecars(&built, Path::new(""))?;
         ensure!(mode == Mode::Test || !built.programs.is_empty(), "cargo ran nothing");
+        self.hunt_in(&built, Some(&builder), mode, outcome, observer)
+    }
+
+    /// Only doctests need `builder`.
+    pub(super) fn hunt_in(
+        &self,
+        built: &Built,
+        builder: Option<&Builder<'_>>,
+        mode: Mode,
+        mut outcome: Outcome,
+        observer: Observer<'_>,
+    ) -> Result<Outcome> {
+        let Self { harness, project, config, .. } = self;
+        let (subcommand, seed) = (mode.subcommand(), outcome.seed);
         outcome.checked.not_instrumented.push("the prebuilt std and system libraries".into());
         let hunt = Hunt {
             programs: &built.programs,
@@ -143,7 +168,9 @@ impl<'a> Invocation<'a> {
             coverage: Mutex::default(),
             machine: Default::default(),
         };
-        Ok(hunt.run(&|rustdoc, directory| builder.doctests(rustdoc, directory)))
+        Ok(hunt.run(&|rustdoc, directory| {
+            builder.context("nothing builds doctests")?.doctests(rustdoc, directory)
+        }))
     }
 
     fn rerun(&self, subcommand: &str, seed: u64) -> Rerun {

@@ -6,5 +6,6 @@ pub(crate) mod contest;
 pub(crate) mod control;
 pub(crate) mod harness;
 pub(crate) mod invocation;
+pub(crate) mod nextest;
 pub(crate) mod standalone;
 pub(crate) mod workspace;

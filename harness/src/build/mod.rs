@@ -9,6 +9,7 @@ mod cargo_config;
 mod doctests;
 mod environment;
 mod glue;
+mod nextest;
 mod program;
 #[path = "../../shim/protocol.rs"]
 mod protocol;
@@ -19,4 +20,5 @@ mod user_config;
 pub use self::builder::describe_toolchain;
 pub(crate) use self::builder::{Builder, Built};
 pub(crate) use self::doctests::Doctest;
+pub(crate) use self::nextest::{Launcher, check_nextest};
 pub(crate) use self::program::{Program, ProgramKind};

@@ -1,6 +1,8 @@
 //! The few things that we need to read out of the arguments that go to cargo.
 
-#[derive(Clone, Debug, Default)]
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct CargoArgs(pub(crate) Vec<String>);
 
 impl CargoArgs {

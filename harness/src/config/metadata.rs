@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kcsan_presets::suggestion;
+use serde::{Deserialize, Serialize};
 use toml_edit::{Document, Item, TableLike, Value};
 
 use crate::config::filter::{Rule, RuleKind, read_suppressions};
@@ -21,14 +22,14 @@ const KEYS: [&str; 8] = [
 ];
 
 /// A value, with the file and line that gave it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Placed {
     pub(crate) value: String,
     pub(crate) origin: String,
 }
 
 /// One table. Paths in it are relative to `directory`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Metadata {
     pub(crate) directory: PathBuf,
     pub(crate) preset: Option<Placed>,

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use cargo_metadata::{Artifact, MetadataCommand, Package, PackageId};
 use kcsan_presets::{Config, DEFAULT_PRESET, Layers};
+use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
 use crate::config::CargoArgs;
@@ -25,6 +26,7 @@ const ALLOCATORS: [&str; 9] = [
     "rpmalloc-sys",
 ];
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Project {
     pub(crate) arguments: CargoArgs,
     pub(crate) root: PathBuf,

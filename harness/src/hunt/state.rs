@@ -13,6 +13,7 @@ use crate::config::filter::Filter;
 use crate::model::partition::Partition;
 use crate::model::{Outcome, Race, Status, TestResult};
 use crate::verdict::findings::Findings;
+use crate::verdict::merge::NOTHING_CHECKED;
 use crate::verdict::snapshot::Snapshot;
 
 /// What has just happened, for the terminal.
@@ -83,7 +84,7 @@ impl Hunt<'_> {
             .not_instrumented
             .extend(self.filter.territories.iter().filter_map(|territory| territory.opted_out_as.clone()));
         let cause = self.why_nothing_was_checked(&outcome);
-        outcome.warnings.extend(cause.map(|cause| format!("nothing was checked: {cause}")));
+        outcome.warnings.extend(cause.map(|cause| format!("{NOTHING_CHECKED}: {cause}")));
         outcome
     }
 

@@ -96,9 +96,10 @@ impl Hunt<'_> {
     }
 
     /// The tests of this shard, of those that one program lists.
-    fn select<T>(&self, listed: Vec<T>, name: impl Fn(&T) -> &str) -> Vec<T> {
+    fn select<T>(&self, mut listed: Vec<T>, name: impl Fn(&T) -> &str) -> Vec<T> {
         lock(&self.coverage).had_tests |= !listed.is_empty();
-        listed.into_iter().filter(|test| self.partition.is_none_or(|shard| shard.holds(name(test)))).collect()
+        self.partition.inspect(|shard| shard.select(&mut listed, name));
+        listed
     }
 }
 

@@ -12,6 +12,9 @@ use crate::model::Identity;
 use crate::model::partition::Partition;
 use crate::model::{FilterUse, Outcome, Race, Status, TestResult, UnseenRace};
 
+/// Starts a warning that is true of a whole only if it is true of every part.
+pub(crate) const NOTHING_CHECKED: &str = "nothing was checked";
+
 impl Outcome {
     /// Writes what `--json` writes. A regular file is replaced atomically.
     pub fn write_json(&self, path: &Path) -> Result<()> {
@@ -47,7 +50,7 @@ impl Outcome {
     ///
     /// # Errors
     ///
-    /// If there are no shards, or one of `hash:M/N` is missing for a preset and set of packages.
+    /// If there are no shards, or one of a partition is missing for a preset and set of packages.
     pub fn merge(mut shards: Vec<Self>) -> Result<Self> {
         ensure!(!shards.is_empty(), "there are no results to merge");
         ensure_complete(&shards)?;
@@ -65,9 +68,13 @@ impl Outcome {
             ..Self::default()
         };
         let all_name_packages = shards.iter().all(|shard| !shard.packages.is_empty());
+        let is_idle = |warning: &String| warning.starts_with(NOTHING_CHECKED);
+        let any_checked =
+            shards.iter().any(|shard| !shard.tests.is_empty() && !shard.warnings.iter().any(is_idle));
         for shard in shards {
             merged.absorb(shard);
         }
+        merged.warnings.retain(|warning| !(any_checked && is_idle(warning)));
         merged.packages.retain(|_| all_name_packages);
         merged.list_each_once();
         Ok(merged)
@@ -82,6 +89,7 @@ impl Outcome {
         self.suppressed.extend(shard.suppressed);
         self.suspects.extend(shard.suspects);
         self.filters.extend(shard.filters);
+        self.warnings.extend(shard.warnings);
         self.checked.runs += shard.checked.runs;
         self.checked.watchpoints += shard.checked.watchpoints;
         self.checked.dropped += shard.checked.dropped;
@@ -110,7 +118,7 @@ impl Outcome {
             },
             |_, _| (),
         );
-        for names in [&mut self.packages, &mut self.checked.not_instrumented] {
+        for names in [&mut self.packages, &mut self.warnings, &mut self.checked.not_instrumented] {
             names.sort_unstable();
             names.dedup();
         }
@@ -120,17 +128,20 @@ impl Outcome {
 fn ensure_complete(shards: &[Outcome]) -> Result<()> {
     /// A wrong count in one file must not fill the screen.
     const MOST_NAMED: usize = 8;
-    let mut present: BTreeMap<(&str, &[String], u64), BTreeSet<u64>> = BTreeMap::new();
+    let mut present: BTreeMap<(&str, &[String], _, u64), BTreeSet<u64>> = BTreeMap::new();
     for shard in shards {
         let Some(partition) = &shard.partition else { continue };
-        let Partition { index, count } = partition.parse()?;
-        present.entry((&shard.preset, &shard.packages, count)).or_default().insert(index);
+        let Partition { scheme, index, count } = partition.parse()?;
+        present.entry((&shard.preset, &shard.packages, scheme, count)).or_default().insert(index);
     }
     let mut gaps = Vec::new();
-    for ((preset, packages, count), indices) in present {
+    for ((preset, packages, scheme, count), indices) in present {
         let mut absent = (1..=count).filter(|index| !indices.contains(index));
-        let named: Vec<String> =
-            absent.by_ref().take(MOST_NAMED).map(|index| format!("hash:{index}/{count}")).collect();
+        let named: Vec<String> = absent
+            .by_ref()
+            .take(MOST_NAMED)
+            .map(|index| Partition { scheme, index, count }.to_string())
+            .collect();
         if !named.is_empty() {
             let more = if absent.next().is_some() { " and more" } else { "" };
             let packages: String = packages.iter().map(|package| format!(" --package {package}")).collect();
@@ -179,6 +190,9 @@ fn join_races(kept: &mut Race, other: Race) {
 }
 
 fn join_tests(kept: &mut TestResult, other: TestResult) {
+    kept.races.extend(other.races);
+    kept.races.sort_unstable();
+    kept.races.dedup();
     kept.runs += other.runs;
     kept.seconds += other.seconds;
     kept.under_delays = kept.under_delays.take().or(other.under_delays);
@@ -219,6 +233,22 @@ mod tests {
         );
         let second = Outcome { packages: vec!["b".into()], ..shard("strict", "hash:2/2", "two", vec![]) };
         assert!(complaint(vec![first, second]).ends_with("; hash:1/2 of --preset strict --package b"));
+    }
+
+    #[test]
+    fn shards_of_two_schemes_do_not_complete_each_other() {
+        let shards = ["hash:1/2", "count:2/2"].map(|partition| shard("strict", partition, "one", vec![]));
+        assert!(
+            complaint(shards.into()).ends_with("hash:2/2 of --preset strict; count:1/2 of --preset strict")
+        );
+    }
+
+    #[test]
+    fn nothing_was_checked_only_if_no_shard_checked_anything() {
+        let idle = Outcome { warnings: vec![format!("{NOTHING_CHECKED}: why")], ..outcome(&["one"], vec![]) };
+        let warnings = |other| Outcome::merge(vec![idle.clone(), other]).unwrap().warnings;
+        assert_eq!(warnings(idle.clone()), idle.warnings);
+        assert!(warnings(outcome(&["two"], vec![])).is_empty());
     }
 
     #[test]

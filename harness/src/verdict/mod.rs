@@ -1,5 +1,5 @@
 //! What the races of many runs come to: each listed once, checked against snapshots, merged across jobs.
 
 pub(crate) mod findings;
-mod merge;
+pub(crate) mod merge;
 pub(crate) mod snapshot;

@@ -40,7 +40,12 @@ impl<'a> TestsRun<'a> {
         let mut tests = BTreeSet::new();
         for name in race.tests.iter().map(|name| without_line(name)) {
             let binaries = match self.0.get(&name) {
-                Some(results) => results.iter().map(|result| Some(result.binary.clone())).collect(),
+                Some(results) => {
+                    let showed = |result: &&&TestResult| result.races.contains(&race.id);
+                    let is_known_which = results.iter().any(|result| showed(&result));
+                    let meant = results.iter().filter(|result| !is_known_which || showed(result));
+                    meant.map(|result| Some(result.binary.clone())).collect()
+                }
                 None => vec![None],
             };
             tests

@@ -1,0 +1,69 @@
+//! `cargo kcsan nextest run`, with the real nextest.
+
+use kcsan_harness::Status;
+
+use crate::support::{Project, RACY, Run, until};
+
+fn nextest(project: &Project, line: &str) -> Run {
+    let mut run = Run::of(&mut project.command(&format!("nextest run --json result.json {line}")));
+    let json = std::fs::read(project.directory.join("result.json")).unwrap_or_default();
+    run.outcome = serde_json::from_slice(&json).unwrap_or_default();
+    run
+}
+
+fn until_race(project: &Project, line: &str) -> Run {
+    until(|| {
+        let run = nextest(project, line);
+        if run.code == Some(66) { Ok(run) } else { Err(run.exiting(0).text) }
+    })
+}
+
+#[test]
+fn a_race_fails_its_test_unless_it_is_accounted_for() {
+    let project = Project::new("", &format!("{RACY} #[test] fn sound() {{}}"));
+    let run = until_race(&project, "--no-fail-fast --preset weak-memory");
+    let verdict =
+        |name: &str, word: &str| run.text.lines().any(|line| line.contains(word) && line.ends_with(name));
+    assert!(verdict("demo racy", "FAIL [") && verdict("demo sound", "PASS ["), "{}", run.text);
+    assert!(run.outcome.races.iter().all(|race| race.tests == ["racy"]));
+    assert_eq!((run.outcome.preset.as_str(), run.outcome.tests.len()), ("weak-memory", 2));
+    run.saying("BUG: KCSAN: data-race in demo::").saying("hunt it again: cargo kcsan test");
+    nextest(&project, "-E test(sound)").exiting(0).saying("1 test run: 1 passed");
+
+    let suppressing =
+        |line| until(|| nextest(&project, line).exiting(0).outcome.suppressed.pop().ok_or("it".into()));
+    project.write_manifest("[package.metadata.kcsan]\nblacklist = ['first', 'second']");
+    assert!(suppressing("racy").suppressed_by.unwrap().rule.starts_with("blacklist"));
+    project.write_manifest("");
+    for line in ["--bless", ""] {
+        assert_eq!(suppressing(line).suppressed_by.unwrap().rule, "snapshot");
+    }
+}
+
+#[test]
+fn nextests_configuration_applies() {
+    let tests = r#"
+        #[test] fn grouped() {
+            assert_eq!(std::env::var("NEXTEST_TEST_GROUP").unwrap(), "serial");
+            assert!(std::env::var("BY_RUNNER").is_ok() && std::env::var("RUSTC_WRAPPER").is_err());
+        }
+        #[test] fn fails() { panic!("on purpose") }
+        #[test] fn hangs() { loop { std::thread::park() } }
+        #[test] #[ignore] fn ignored() {}"#;
+    let project = Project::new("", tests);
+    project.write(".cargo/config.toml", "[target.'cfg(unix)']\nrunner = ['env', 'BY_RUNNER=1']");
+    let config = "[test-groups]\nserial.max-threads = 1\n[profile.ci]\ndefault-filter = 'test(grouped)'\n\
+        [[profile.ci.overrides]]\nfilter = 'all()'\ntest-group = 'serial'\n\
+        [profile.hasty]\nslow-timeout = { period = '1s', terminate-after = 1 }";
+    project.write(".config/nextest.toml", config);
+    let run = nextest(&project, "--profile ci --partition count:1/1").exiting(0).saying("1 test run");
+    assert_eq!(run.outcome.partition.as_deref(), Some("count:1/1"));
+    assert_eq!(nextest(&project, "fails").exiting(101).saying("on purpose").status("fails"), Status::Failed);
+    nextest(&project, "-P hasty hangs").exiting(101).saying("TIMEOUT");
+    assert_eq!(nextest(&project, "-- --ignored").exiting(0).status("ignored"), Status::Passed);
+    nextest(&project, "no_such_test").exiting(101).saying("no tests to run");
+    nextest(&project, "--no-such-option").exiting(2);
+
+    project.write(".config/nextest.toml", "[scripts.wrapper.mine]\ncommand = 'env'");
+    nextest(&project, "").exiting(2).saying("`mine` would run tests without the detector");
+}
