@@ -20,7 +20,20 @@ pub static OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/kcsan_runti
 pub static C_HEADER: &str = include_str!("../include/kcsan.h");
 
 /// The libc functions that the linker must send through the runtime with `--wrap`.
+#[rustfmt::skip]
 pub const WRAPPED: &[&str] = &[
+    // These count as accesses to their buffers.
+    "mempcpy", "__memcpy_chk", "__memmove_chk", "__mempcpy_chk", "bcopy", "memccpy", "__memset_chk",
+    "bzero", "explicit_bzero", "__explicit_bzero_chk", "memchr", "rawmemchr", "memrchr", "memmem", "strdup",
+    "strndup", "strlen", "strnlen", "strcmp", "strncmp", "strcasecmp", "strncasecmp", "strchr", "strchrnul",
+    "strrchr", "strpbrk", "strspn", "strcspn", "strstr", "strcasestr", "strcpy", "stpcpy", "__strcpy_chk",
+    "__stpcpy_chk", "strncpy", "stpncpy", "__strncpy_chk", "__stpncpy_chk", "strcat", "__strcat_chk",
+    "strncat", "__strncat_chk", "read", "pread", "pread64", "__read_chk", "__pread_chk", "__pread64_chk",
+    "recv", "recvfrom", "__recv_chk", "__recvfrom_chk", "readv", "preadv", "preadv64", "recvmsg", "fread",
+    "fread_unlocked", "__fread_chk", "__fread_unlocked_chk", "fgets", "__fgets_chk", "write", "pwrite",
+    "pwrite64", "send", "sendto", "writev", "pwritev", "pwritev64", "sendmsg", "fwrite", "fwrite_unlocked",
+    "fputs", "puts",
+
     "malloc",
     "calloc",
     "posix_memalign",

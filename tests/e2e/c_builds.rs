@@ -3,8 +3,11 @@
 use crate::support::Project;
 
 fn check(project: &Project) {
-    project.expect_races("test", |name| name.starts_with("by_"));
-    project.hunt("test --test marking --preset weak-memory").exiting(0);
+    project.expect_races("test", |name| name.starts_with("by_") || name.ends_with("::last_byte"));
+    let run = project.hunt("test --test marking --preset weak-memory").exiting(0);
+    let names = &run.outcome.checked.not_instrumented;
+    let libraries: Vec<&String> = names.iter().filter(|name| name.starts_with("lib")).collect();
+    assert_eq!(libraries, ["libplain.a", "libstdc++.so.6"]);
 }
 
 #[test]

@@ -29,11 +29,17 @@ const GCC_FLAGS: &[&str] = &[
     "-fno-builtin-memcpy",
     "-fno-builtin-memmove",
     "-fno-builtin-memset",
+    // Nor may it expand the comparisons that C++ makes by `__builtin_memcmp` and its kin.
+    "-fno-optimize-strlen",
     // These two move a load out of the branch that guards it, before the hooks are added.
     "-fno-tree-loop-im",
     "-fno-hoist-adjacent-loads",
     "-Wno-tsan",
 ];
+/// As builtins, these may be expanded with no hook, or into a comparison that reads further. `strlen`
+/// stays one, since programs use it in constants.
+const CALLED: &str = "
+    memcmp bcmp bcopy bzero mempcpy strcmp strncmp strcasecmp strncasecmp strcpy stpcpy strncpy stpncpy strcat strncat";
 const OVERRIDES: &[&str] = &["-fno-omit-frame-pointer", "-fno-lto", "-U_FORTIFY_SOURCE"];
 /// Marking needs the assembly, with the comments that tell a tail call from a jump within a function.
 const CLANG_OVERRIDES: &[&str] = &["-fno-integrated-as", "-fverbose-asm"];
@@ -86,6 +92,7 @@ impl Compiler {
 
     /// The flags that go before the user's.
     pub fn add_sanitizer(&self, command: &mut Command, line: &CommandLine) {
+        command.args(CALLED.split_ascii_whitespace().map(|name| format!("-fno-builtin-{name}")));
         let Family::Gcc { major } = self.family else {
             command.args(CLANG_FLAGS);
             return;
@@ -94,7 +101,8 @@ impl Compiler {
         let links = matches!(line.product, Product::Executable | Product::SharedLibrary);
         command.arg(if links { "-Wp,-fsanitize=thread" } else { "-fsanitize=thread" }).args(GCC_FLAGS);
         if major >= FIRST_GCC_WITH_PARAMETERS {
-            command.arg("--param=tsan-distinguish-volatile=1");
+            command
+                .args(["--param=tsan-distinguish-volatile=1", "--param=builtin-string-cmp-inline-length=0"]);
             // The exit hook prevents tail calls. Where there are none, the pair shows which functions have hooks.
             command.args(line.is_optimised.then_some("--param=tsan-instrument-func-entry-exit=0"));
         }

@@ -149,6 +149,7 @@ impl<'a> Invocation<'a> {
         let Self { harness, project, config, .. } = self;
         let (subcommand, seed) = (mode.subcommand(), outcome.seed);
         outcome.checked.not_instrumented.push("the prebuilt std and system libraries".into());
+        outcome.checked.not_instrumented.extend(built.unhooked.iter().cloned());
         let hunt = Hunt {
             programs: &built.programs,
             config,

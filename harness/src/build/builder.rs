@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
-use cargo_metadata::{Artifact, Message};
+use cargo_metadata::{Artifact, BuildScript, Message};
 
 use super::environment::Overrides;
 use super::program::Program;
 use super::protocol::{self, Entries, key, role};
 use super::toolchain::{self, TARGET, Toolchain};
 use super::tools::Tools;
+use super::unhooked;
 use super::user_config::UserConfig;
 use crate::base::interrupt;
 use crate::config::project::Project;
@@ -21,6 +22,8 @@ use crate::run::Launch;
 pub(crate) struct Built {
     pub(crate) programs: Vec<Program>,
     pub(crate) artifacts: Vec<Artifact>,
+    /// The objects and libraries that were linked in without hooks.
+    pub(crate) unhooked: Vec<String>,
 }
 
 pub(crate) struct Builder<'a> {
@@ -71,12 +74,14 @@ impl<'a> Builder<'a> {
         cargo
             .envs(self.variables.iter().map(|(name, value)| (name, value)))
             .env(protocol::RECORD_VARIABLE, records.path());
-        let Some(artifacts) = collect_artifacts(cargo, wants_json)? else { return Ok(None) };
+        let Some((artifacts, mut scripts)) = collect_artifacts(cargo, wants_json)? else { return Ok(None) };
+        scripts.retain(|script| script.out_dir.starts_with(self.project.output.join(TARGET)));
+        let unhooked = unhooked::names(&scripts, &artifacts);
         let programs = self
             .read_records(records.path())?
             .into_iter()
             .map(|record| Program::new(self.project, record, &artifacts, subcommand));
-        Ok(Some(Built { programs: programs.collect::<Result<_>>()?, artifacts }))
+        Ok(Some(Built { programs: programs.collect::<Result<_>>()?, artifacts, unhooked }))
     }
 
     /// The user's arguments, with our target, directory and runner.
@@ -130,19 +135,21 @@ pub fn describe_toolchain() -> Result<String> {
     Ok(format!("Rust {} for {TARGET}", Toolchain::probe(user.rustc)?.version))
 }
 
-fn collect_artifacts(mut cargo: Command, echo: bool) -> Result<Option<Vec<Artifact>>> {
+fn collect_artifacts(mut cargo: Command, echo: bool) -> Result<Option<(Vec<Artifact>, Vec<BuildScript>)>> {
     let mut child = cargo.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run cargo")?;
     let _forwarded = interrupt::forward_to(child.id());
-    let mut artifacts = Vec::new();
+    let (mut artifacts, mut scripts) = (Vec::new(), Vec::new());
     for line in BufReader::new(child.stdout.take().context("it was piped")?).split(b'\n') {
         let line = line?;
-        if let Ok(Message::CompilerArtifact(artifact)) = serde_json::from_slice(&line) {
-            artifacts.push(artifact);
+        match serde_json::from_slice(&line) {
+            Ok(Message::CompilerArtifact(artifact)) => artifacts.push(artifact),
+            Ok(Message::BuildScriptExecuted(script)) => scripts.push(script),
+            _ => {}
         }
         if echo {
             // A reader that has seen enough must not fail the build.
             _ = std::io::stdout().write_all(&[&line[..], b"\n"].concat());
         }
     }
-    Ok(child.wait()?.success().then_some(artifacts))
+    Ok(child.wait()?.success().then_some((artifacts, scripts)))
 }

@@ -15,6 +15,7 @@ mod program;
 mod protocol;
 mod toolchain;
 mod tools;
+mod unhooked;
 mod user_config;
 
 pub use self::builder::describe_toolchain;

@@ -26,6 +26,8 @@ pub(crate) fn may_be_made_up(raw: &RawRace, symbols: &mut Symbols) -> bool {
     let (watcher, partner) = (&raw.race.watcher, &raw.race.partner);
     [(watcher, partner), (partner, watcher)].into_iter().any(|(read, other)| {
         let is_plain_scalar = (1..=8).contains(&read.size)
+            // Only a compiler's own hooks are. What libc reads, the source asked for.
+            && read.kind.has(Kind::REMOVABLE)
             && !read.kind.has(Kind::WRITE | Kind::MARKED | Kind::VOLATILE | Kind::ASSERT);
         is_plain_scalar && is_doubtful(raw, read, other, symbols).unwrap_or(false)
     })

@@ -4,6 +4,7 @@ mod annotations;
 mod atomics;
 mod children;
 mod heap;
+mod libc;
 mod memory;
 mod names;
 mod signals;

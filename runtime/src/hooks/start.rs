@@ -18,6 +18,10 @@ pub extern "C" fn __tsan_init() {
     if STARTED.swap(true, Relaxed) {
         return;
     }
+    // A program that a build script runs under the harness is a tool, and must only do its job.
+    if [c"KCSAN_RECORD", c"CARGO_CFG_TARGET_ARCH"].iter().all(|name| platform::variable(name).is_some()) {
+        return;
+    }
     let Some(header) = session::inherited().or_else(standalone::create_session) else {
         return platform::write_stderr(
             b"kcsan: no memory for the detector, so this process is not checked\n",

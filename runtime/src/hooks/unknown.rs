@@ -8,6 +8,12 @@ extern "C" fn __kcsan_init() {
     super::start::__tsan_init();
 }
 
+/// Comes right before a system call that the runtime stands in front of.
+pub(super) fn enter_kernel() {}
+
+/// Comes right before a call of libc that may take locks.
+pub(super) fn enter_unknown() {}
+
 /// Goes on to the function in r11.
 #[unsafe(naked)]
 #[unsafe(no_mangle)]

@@ -20,13 +20,17 @@ use crate::callees::{self, Callee, MARKER};
 
 /// These pass their arguments in the registers that marking uses.
 const ODD_CALLEES: [&str; 4] = ["__morestack", "__llvm_retpoline", "__x86_indirect_thunk", "__llvm_slsblr"];
-/// The runtime cannot wrap these by their own names, because it calls them.
-const RENAMED: [(&str, &str); 4] = [
+/// What takes the place of a function that the linker does not wrap.
+const RENAMED: [(&str, &str); 6] = [
     ("__tsan_init", "__kcsan_init"),
     ("memcpy", "__tsan_memcpy"),
     ("memmove", "__tsan_memmove"),
     ("memset", "__tsan_memset"),
+    ("memcmp", "__tsan_memcmp"),
+    ("bcmp", "__tsan_memcmp"),
 ];
+/// The wrapped functions that take arguments on the stack.
+const LONG_CALLS: [&str; 2] = ["syscall", "__recvfrom_chk"];
 
 pub fn processor_named(architecture: &str) -> Option<&'static dyn Processor> {
     match architecture {
@@ -147,9 +151,11 @@ impl Unit<'_> {
         };
         match (hook, callees::classify(name, self.wrapped.iter().copied())) {
             (Some(hook), _) if hook.starts_with("__tsan_func_") && !is_tail => Some(String::new()),
-            // A hook finds the place of the access by its return address. Only `syscall` has arguments on
-            // the stack, and a cancelled thread cannot unwind through a call that a table of handlers lacks.
-            (Some(hook), _) if is_tail && name != "syscall" && !(is_wrapped && caller.has_handlers) => {
+            // A hook finds the place of the access by its return address. But a cancelled thread cannot
+            // unwind through a call that a table of handlers lacks.
+            (Some(hook), _)
+                if is_tail && !LONG_CALLS.contains(&name) && !(is_wrapped && caller.has_handlers) =>
+            {
                 Some(processor.framed(&hook, caller.has_unwind_table))
             }
             (Some(hook), _) => (hook != name).then(|| processor.direct(&hook, is_tail)),

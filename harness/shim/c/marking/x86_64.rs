@@ -33,9 +33,9 @@ fn target(operand: &str) -> Option<Target<'_>> {
 }
 
 impl Processor for X86_64 {
-    fn compiler_flags(&self, _: bool) -> &'static [&'static str] {
-        // A call that we add overwrites what lies below the stack pointer.
-        &["-mno-red-zone"]
+    fn compiler_flags(&self, is_clang: bool) -> &'static [&'static str] {
+        // A call that we add overwrites the red zone, and GCC's string instructions would have no hook.
+        if is_clang { &["-mno-red-zone"] } else { &["-mno-red-zone", "-mstringop-strategy=libcall"] }
     }
 
     fn comment(&self) -> &'static str {

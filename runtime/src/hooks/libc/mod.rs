@@ -1,0 +1,10 @@
+//! libc's functions on buffers, as accesses by their caller to the bytes that they touch.
+//!
+//! A byte counts if the call changes it, or must look at it to get its result. Where only the result
+//! tells how many did, the check follows the call.
+
+mod bytes;
+mod input;
+mod output;
+mod strings;
+mod wrapper;
