@@ -1,6 +1,9 @@
 //! `cargo kcsan nextest run`, with the real nextest.
 
-use kcsan_harness::Status;
+use std::os::unix::process::CommandExt;
+use std::process::Stdio;
+
+use kcsan_harness::{Outcome, Status};
 
 use crate::support::{Project, RACY, Run, until};
 
@@ -66,4 +69,23 @@ fn nextests_configuration_applies() {
 
     project.write(".config/nextest.toml", "[scripts.wrapper.mine]\ncommand = 'env'");
     nextest(&project, "").exiting(2).saying("`mine` would run tests without the detector");
+}
+
+#[test]
+fn ctrl_c_keeps_the_races_of_a_running_test() {
+    let endless = "#[test] fn endless() { loop { (0..500).for_each(|_| race()); std::fs::write(\"ran\", \"\").unwrap() } }";
+    let project = Project::new("", &format!("{RACY}{endless}"));
+    let marker = project.directory.join("ran");
+    until(|| {
+        _ = std::fs::remove_file(&marker);
+        let mut command = project.command("nextest run --json result.json --set KCSAN_SKIP_WATCH=5 endless");
+        let mut tool = command.process_group(0).stderr(Stdio::null()).spawn().unwrap();
+        until(|| marker.exists().then_some(()).ok_or("the test's start".into()));
+        // SAFETY: the group is that of our child.
+        unsafe { libc::kill(-(tool.id() as i32), libc::SIGINT) };
+        let code = tool.wait().unwrap().code();
+        let outcome = Outcome::read_json(&project.directory.join("result.json")).unwrap();
+        assert!(outcome.interrupted && outcome.tests.iter().all(|test| !test.status.is_failure()));
+        if code == Some(66) { Ok(()) } else { Err(format!("a race, with exit code {code:?}")) }
+    });
 }

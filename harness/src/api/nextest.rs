@@ -6,7 +6,8 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use cargo_metadata::Artifact;
@@ -61,6 +62,7 @@ impl Invocation<'_> {
             return Ok((Outcome { interrupted, build_failed: !interrupted, ..blank }, None));
         };
         self.write_sidecars(&built, Path::new(""))?;
+        blank.checked.not_instrumented = built.unhooked;
 
         let directory = tempfile::tempdir_in(&self.project.output)?;
         let (mut nextest, launcher) = builder.nextest(NEXTEST_RUNNER, (VARIABLE, directory.path()));
@@ -75,12 +77,26 @@ impl Invocation<'_> {
         };
         fs_err::write(directory.path().join(PLAN), serde_json::to_vec(&plan)?)?;
         fs_err::create_dir(directory.path().join(OUTCOMES))?;
-        let mut child = nextest.args(arguments).spawn().context("cannot run cargo")?;
-        let forwarded = interrupt::forward_to(child.id());
-        let status = child.wait()?;
-        drop(forwarded);
+        let status = wait_for(nextest.args(arguments).spawn().context("cannot run cargo")?)?;
         Ok((join(blank, &directory.path().join(OUTCOMES), status)?, Some(status)))
     }
+}
+
+/// Ctrl-C reaches nextest too, and at a second signal it kills the runners with what they have found.
+/// So it gets time to end by itself before it is told of a signal that only we may have had.
+fn wait_for(mut nextest: Child) -> Result<ExitStatus> {
+    const GRACE: Duration = Duration::from_secs(3);
+    let mut interrupted = None;
+    while interrupted.is_none_or(|at: Instant| at.elapsed() < GRACE) {
+        if let Some(status) = nextest.try_wait()? {
+            return Ok(status);
+        }
+        interrupted = interrupted.or_else(|| interrupt::is_requested().then(Instant::now));
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    // SAFETY: the process is our child, and has not been reaped.
+    unsafe { libc::kill(nextest.id() as libc::pid_t, libc::SIGTERM) };
+    Ok(nextest.wait()?)
 }
 
 fn join(blank: Outcome, directory: &Path, status: ExitStatus) -> Result<Outcome> {
@@ -91,6 +107,10 @@ fn join(blank: Outcome, directory: &Path, status: ExitStatus) -> Result<Outcome>
         if file.extension() == Some("json".as_ref()) {
             parts.push(Outcome::read_json(&file)?);
         }
+    }
+    // After Ctrl-C, a test that was stopped has not run out of time.
+    for part in parts.iter_mut().filter(|part| part.interrupted && interrupt::is_requested()) {
+        part.tests.retain(|test| test.status != Status::TimedOut);
     }
     // Whether a retry makes up for a failure is for nextest to say. None makes up for a race.
     if status.success() {
@@ -151,7 +171,7 @@ impl NextestRunner {
         let config = Layers::from_description(&preset, &options)?.resolve()?;
         let mut invocation = Invocation::configured(&harness, project, config);
         invocation.load_snapshot()?;
-        let built = Built { programs: vec![program], artifacts };
+        let built = Built { programs: vec![program], artifacts, unhooked: Vec::new() };
         let mut outcome =
             invocation.hunt_in(&built, None, Mode::Test, invocation.blank_outcome(), observer)?;
         // It is nextest that stops a test, at its time limit or when the run is cancelled.
