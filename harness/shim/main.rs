@@ -4,6 +4,7 @@
 
 mod c;
 mod callees;
+mod doctest;
 mod protocol;
 mod rustc;
 mod tools;
@@ -43,7 +44,9 @@ fn run() -> io::Result<ExitCode> {
     let arguments: Vec<OsString> = env::args_os().skip(1).collect();
     match String::from_utf8_lossy(path.file_name().unwrap_or_default().as_bytes()).as_ref() {
         role::RUSTC => rustc::wrap(&tools, &arguments, false),
-        role::DOCTEST_RUSTC => rustc::wrap(&tools, &arguments, true),
+        role::DOCTEST_RUSTC => {
+            doctest::keep_source(&arguments).and_then(|()| rustc::wrap(&tools, &arguments, true))
+        }
         role::RUNNER => record(role::RUNNER, arguments),
         role::RUSTDOC if arguments.iter().any(|argument| argument == "--test") => {
             record(role::RUSTDOC, arguments)

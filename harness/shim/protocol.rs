@@ -11,9 +11,13 @@ pub const RECORD_VARIABLE: &str = "KCSAN_RECORD";
 pub const COMPILE_STAMP: &str = "KCSAN_COMPILE_STAMP";
 pub const LINK_STAMP: &str = "KCSAN_LINK_STAMP";
 
+/// The extensions of two files beside a doctest's executable: its program, and that one's file and line.
+pub const DOCTEST_SOURCE: &str = "doctest";
+pub const DOCTEST_ORIGIN: &str = "origin";
+
 /// Set for a package that is left uninstrumented.
 pub fn opt_out_variable(package: &str) -> String {
-    format!("KCSAN_OPT_OUT_{}", package.replace('-', "__"))
+    format!("KCSAN_OPT_OUT_{}", package.replace('-', "_"))
 }
 
 /// The shim's file names. Under any other it is a C compiler, and that name is the key to the real one's words.

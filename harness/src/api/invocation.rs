@@ -150,10 +150,15 @@ impl<'a> Invocation<'a> {
         let (subcommand, seed) = (mode.subcommand(), outcome.seed);
         outcome.checked.not_instrumented.push("the prebuilt std and system libraries".into());
         outcome.checked.not_instrumented.extend(built.unhooked.iter().cloned());
+        outcome.warnings = project.warnings(&built.artifacts);
+        let mut effort = harness.effort;
+        if effort.runs.is_none() {
+            effort.duration = effort.duration.or(project.duration());
+        }
         let hunt = Hunt {
             programs: &built.programs,
             config,
-            effort: harness.effort,
+            effort,
             seed,
             fresh: harness.fresh,
             partition: self.partition,

@@ -1,12 +1,13 @@
 //! Has rustdoc compile the doctests and keep them, with the shim recording which it would run.
 
-use std::ffi::OsString;
-use std::path::Path;
+use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::protocol::{self, role};
+use super::protocol::{self, Entries, key, role};
 use super::{Builder, Program};
 use crate::base::interrupt;
 use crate::model::Status;
@@ -19,9 +20,35 @@ pub(crate) enum Doctest {
     Runnable {
         launch: Launch,
         should_panic: bool,
+        source: Option<DoctestSource>,
     },
     /// Ignored, or judged by compiling alone. With rustdoc's output if it failed.
     Settled(Status, Option<String>),
+}
+
+/// The program that rustdoc made of a doctest.
+pub(crate) struct DoctestSource {
+    /// The doctest's name, with its place among those of its item and not its line.
+    pub(crate) label: String,
+    pub(crate) program: String,
+    /// The file that holds the doctest.
+    pub(crate) file: PathBuf,
+    /// Roughly what to add to a line of the program.
+    pub(crate) offset: i64,
+}
+
+impl DoctestSource {
+    fn read(executable: &Path, directory: &Path, label: String) -> Option<Self> {
+        let origin =
+            Entries::from_bytes(&std::fs::read(executable.with_extension(protocol::DOCTEST_ORIGIN)).ok()?);
+        let mut origin = origin.all(key::ARGUMENT);
+        Some(Self {
+            label,
+            program: std::fs::read_to_string(executable.with_extension(protocol::DOCTEST_SOURCE)).ok()?,
+            file: directory.join(origin.next()?).canonicalize().ok()?,
+            offset: origin.next()?.to_str()?.parse().ok()?,
+        })
+    }
 }
 
 impl Builder<'_> {
@@ -64,19 +91,35 @@ impl Builder<'_> {
         }
         // A macro can make several doctests of one line. Every shard must pair those alike.
         launches.sort_by(|a, b| a.executable.cmp(&b.executable));
-        results.sort_by(|a, b| a.0.cmp(&b.0));
+        results.sort_by(|a, b| item_and_line(&a.0).cmp(&item_and_line(&b.0)));
         let (mut doctests, failures) = (Vec::new(), libtest::failures(&text));
+        // Only our `RUSTC_BOOTSTRAP` makes a stable rustdoc check the codes of `compile_fail`.
+        let checks_codes = ["nightly", "dev"].contains(&self.toolchain.version.pre.as_str())
+            || rustdoc.launch.variables.get(OsStr::new("RUSTC_BOOTSTRAP")).is_some_and(|value| value == "1");
+        let mut counts: HashMap<String, u32> = HashMap::new();
         for (name, status) in results {
+            let item = item_and_line(&name).0;
+            let label = match *counts.entry(item.into()).and_modify(|count| *count += 1).or_insert(1) {
+                1 => item.to_owned(),
+                count => format!("{item} #{count}"),
+            };
+            let output = failures.get(&*name).copied().unwrap_or(&text);
             let doctest = match launches.iter().position(|launch| is_built_from(launch, &name)) {
-                // The shim "ran" it with success, so a failure means that it should have panicked.
                 Some(index) => Doctest::Runnable {
+                    source: DoctestSource::read(
+                        &launches[index].executable,
+                        &rustdoc.launch.directory,
+                        label,
+                    ),
                     launch: launches.remove(index),
+                    // The shim "ran" it with success, so a failure means that it should have panicked.
                     should_panic: status == Status::Failed,
                 },
-                None => {
-                    let output = || failures.get(&*name).copied().unwrap_or(&text).to_owned();
-                    Doctest::Settled(status, status.is_failure().then(output))
+                None if !status.is_failure() => Doctest::Settled(status, None),
+                None if !checks_codes && output.trim_end().rsplit('\n').next().is_some_and(lacks_codes) => {
+                    Doctest::Settled(Status::Passed, None)
                 }
+                None => Doctest::Settled(status, Some(output.into())),
             };
             doctests.push((name, doctest));
         }
@@ -87,6 +130,16 @@ impl Builder<'_> {
         );
         Ok(doctests)
     }
+}
+
+fn lacks_codes(last_line: &str) -> bool {
+    last_line.starts_with("Some expected error codes were not found")
+}
+
+/// `src/lib.rs - parse (line 7)` has the item `src/lib.rs - parse`.
+fn item_and_line(name: &str) -> (&str, Option<u32>) {
+    let (item, line) = name.rsplit_once("(line ").unwrap_or((name, ""));
+    (item.trim_end_matches([' ', '-']), line.trim_end_matches(')').parse().ok())
 }
 
 /// We read rustdoc's output, so it must have its usual form.

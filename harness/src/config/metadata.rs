@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kcsan_presets::suggestion;
@@ -9,9 +10,11 @@ use serde::{Deserialize, Serialize};
 use toml_edit::{Document, Item, TableLike, Value};
 
 use crate::config::filter::{Rule, RuleKind, read_suppressions};
+use crate::config::near_miss;
 
-const KEYS: [&str; 8] = [
+const KEYS: [&str; 9] = [
     "preset",
+    "duration",
     "uninstrumented-packages",
     "instrumented-packages",
     "uninstrumented-paths",
@@ -33,6 +36,9 @@ pub(crate) struct Placed {
 pub(crate) struct Metadata {
     pub(crate) directory: PathBuf,
     pub(crate) preset: Option<Placed>,
+    pub(crate) duration: Option<(Duration, Placed)>,
+    /// Warnings of tables that were probably meant to be this one.
+    pub(crate) near_misses: Vec<String>,
     pub(crate) options: Vec<(String, Placed)>,
     pub(crate) uninstrumented_packages: Vec<String>,
     pub(crate) instrumented_packages: Vec<String>,
@@ -52,6 +58,15 @@ impl Metadata {
         let document = Document::parse(&text).with_context(|| format!("cannot read {}", path.display()))?;
         let manifest = Manifest { path, text: &text };
         let mut metadata = Self { directory: path.parent().unwrap_or(path).into(), ..Self::default() };
+        let warn = |table: String| {
+            let section = if table.starts_with("workspace") || document.get("package").is_none() {
+                "workspace"
+            } else {
+                "package"
+            };
+            format!("{}: `[{table}]` is not read; did you mean `[{section}.metadata.kcsan]`?", path.display())
+        };
+        metadata.near_misses = near_miss::tables(document.as_item()).into_iter().map(warn).collect();
         let Some(item) =
             [section, "metadata", "kcsan"].iter().try_fold(document.as_item(), |item, key| item.get(key))
         else {
@@ -67,10 +82,11 @@ impl Metadata {
         Ok(metadata)
     }
 
-    /// The options, and the preset under the name `preset`.
+    /// The options, and the preset and the duration under their keys.
     pub(crate) fn settings(&self) -> impl Iterator<Item = (&str, &Placed)> {
         let options = self.options.iter().map(|(name, placed)| (name.trim_start_matches("CONFIG_"), placed));
-        options.chain(self.preset.iter().map(|preset| ("preset", preset)))
+        let duration = self.duration.iter().map(|(_, placed)| ("duration", placed));
+        options.chain(self.preset.iter().map(|preset| ("preset", preset))).chain(duration)
     }
 
     pub(crate) fn has_whitelist(&self) -> bool {
@@ -81,6 +97,10 @@ impl Metadata {
         let placed = |value| Placed { value, origin: origin.into() };
         match key {
             "preset" => self.preset = Some(placed(text(key, item.as_str())?)),
+            "duration" => {
+                let duration = duration(item)?;
+                self.duration = Some((duration, placed(format!("{duration:?}"))));
+            }
             "uninstrumented-packages" => self.uninstrumented_packages = texts(key, item)?,
             "instrumented-packages" => self.instrumented_packages = texts(key, item)?,
             "uninstrumented-paths" => {
@@ -130,6 +150,20 @@ fn text(key: &str, value: Option<&str>) -> Result<String> {
         .with_context(|| format!("`{key}` needs text that is not empty"))
 }
 
+/// As on the command line, a bare number is of seconds.
+fn duration(item: &Item) -> Result<Duration> {
+    let text = item.as_str().map(str::trim);
+    let seconds =
+        item.as_float().or(item.as_integer().map(|number| number as f64)).or_else(|| text?.parse().ok());
+    let duration = seconds.map_or_else(
+        || humantime::parse_duration(text?).ok(),
+        |seconds| Duration::try_from_secs_f64(seconds).ok(),
+    );
+    duration
+        .filter(|duration| !duration.is_zero())
+        .context("`duration` takes a time longer than zero, such as \"500ms\" or \"2s\"")
+}
+
 fn texts(key: &str, item: &Item) -> Result<Vec<String>> {
     item.as_array()
         .with_context(|| format!("`{key}` takes a list"))?
@@ -175,6 +209,21 @@ mod tests {
             metadata.rules.iter().map(|rule| (&*rule.pattern, rule.reason.as_deref())).collect();
         assert_eq!(rules, [("a", None), ("b", Some("c"))]);
         assert!(metadata.options[0].1.origin.ends_with(":2"));
+    }
+
+    #[test]
+    fn a_duration_has_a_unit_or_is_of_seconds() {
+        for value in ["' 2s '", "'2000ms'", "'2'", "2", "2.0"] {
+            assert_eq!(
+                read(&format!("duration = {value}")).unwrap().duration.unwrap().0,
+                Duration::from_secs(2)
+            );
+        }
+        for value in ["'soon'", "0", "-1", "nan", "true"] {
+            assert!(
+                read(&format!("duration = {value}")).unwrap_err().starts_with("m:2: `duration` takes a time")
+            );
+        }
     }
 
     #[test]

@@ -2,16 +2,18 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use cargo_metadata::{Artifact, MetadataCommand, Package, PackageId};
-use kcsan_presets::{Config, DEFAULT_PRESET, Layers};
+use kcsan_presets::{Config, DEFAULT_PRESET, Layers, suggestion};
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
 use crate::config::CargoArgs;
 use crate::config::filter::{Filter, Territory};
 use crate::config::metadata::{Metadata, Placed};
+use crate::config::near_miss::{self, canonical};
 
 /// They race with themselves by design, and every allocation would pay for their hooks.
 const ALLOCATORS: [&str; 9] = [
@@ -149,10 +151,46 @@ impl Project {
             ALLOCATORS.into_iter().filter(|name| self.members.iter().all(|member| member.name != *name));
         let mut names: BTreeSet<&str> = by_default.collect();
         names.retain(|name| {
-            !tables().any(|table| table.instrumented_packages.iter().any(|kept| kept == name))
+            !tables().any(|table| table.instrumented_packages.iter().any(|kept| canonical(kept) == *name))
         });
         names.extend(tables().flat_map(|table| &table.uninstrumented_packages).map(String::as_str));
         names.into_iter().map(str::to_owned).collect()
+    }
+
+    pub(crate) fn duration(&self) -> Option<Duration> {
+        self.selected().filter_map(|table| Some(table.duration.as_ref()?.0)).last()
+    }
+
+    /// Of what the manifests seem to ask and we do not do.
+    pub(crate) fn warnings(&self, artifacts: &[Artifact]) -> Vec<String> {
+        let mut warnings: BTreeSet<String> =
+            self.selected().flat_map(|table| table.near_misses.clone()).collect();
+        let known = std::cell::LazyCell::new(|| near_miss::locked_packages(&self.root));
+        for (table, _) in &self.tables {
+            let lists = [
+                ("uninstrumented", &table.uninstrumented_packages),
+                ("instrumented", &table.instrumented_packages),
+            ];
+            for (key, name) in lists.iter().flat_map(|(key, names)| names.iter().map(move |name| (key, name)))
+            {
+                let is_built = || {
+                    artifacts
+                        .iter()
+                        .any(|built| canonical(package_name(&built.package_id)) == canonical(name))
+                };
+                if !known.contains(&canonical(name)) && !is_built() {
+                    let (manifest, advice) = (
+                        table.directory.join("Cargo.toml"),
+                        suggestion(name, known.iter().map(String::as_str)),
+                    );
+                    warnings.insert(format!(
+                        "{}: `{name}` in `{key}-packages` matches no package{advice}",
+                        manifest.display()
+                    ));
+                }
+            }
+        }
+        warnings.into_iter().collect()
     }
 
     pub(crate) fn uninstrumented_paths(&self) -> Vec<PathBuf> {
@@ -171,7 +209,10 @@ impl Project {
             .collect();
         let packages = packages.into_iter().map(|(directory, name)| Territory {
             path: directory.canonicalize().unwrap_or_else(|_| directory.into()),
-            opted_out_as: uninstrumented.iter().find(|&opted_out| opted_out == name).cloned(),
+            opted_out_as: uninstrumented
+                .iter()
+                .find(|&opted_out| canonical(opted_out) == canonical(name))
+                .cloned(),
         });
         let mut territories: Vec<Territory> =
             packages.filter(|package| !paths.iter().any(|path| package.path.starts_with(path))).collect();

@@ -14,6 +14,7 @@ use super::leads::{Pair, pair};
 use super::machine::{Permit, lock};
 use super::roll::has_company;
 use super::state::Progress;
+use crate::evidence::doctest::Relocation;
 use crate::evidence::naming::thread_name;
 use crate::model::{Status, settings};
 use crate::run::events::{Event, Modules, RawRace, RawStack};
@@ -162,6 +163,10 @@ impl<'a> Binary<'a> {
         }
     }
 
+    pub(super) fn relocation<'j>(&'j self, job: &Job<'j>) -> Option<Relocation<'j>> {
+        Some(Relocation::new(job.doctest?, &self.hunt.filter.root))
+    }
+
     fn count(&self, session: &Session) {
         let header = session.header();
         let mut coverage = lock(&self.hunt.coverage);
@@ -199,7 +204,8 @@ impl<'a> Binary<'a> {
             output += "\ndeadlock: every thread waits with no time limit\n";
         }
         for RawStack { last, thread_name, modules } in stacks.iter().filter(|_| status.is_failure()) {
-            let frames = lock(&self.namer).stack(modules, &last.stack);
+            let mut frames = lock(&self.namer).stack(modules, &last.stack);
+            self.relocation(job).inspect(|relocation| relocation.move_frames(&mut frames));
             let verb = if last.signal == 0 { "is" } else { "crashed" };
             _ = writeln!(output, "\ntask {} ({thread_name}) {verb} at:", last.thread);
             frames.iter().for_each(|frame| _ = writeln!(output, " {frame}"));
@@ -222,6 +228,7 @@ impl<'a> Binary<'a> {
         let (hunt, commands) = (self.hunt, session.filter_commands());
         let extended = (!commands.is_empty()).then(|| hunt.filter.with_commands(&commands));
         let mut named = lock(&self.namer).name(raw, extended.as_ref().unwrap_or(&hunt.filter))?;
+        self.relocation(job).inspect(|relocation| relocation.apply(&mut named.race));
         (named.race.tests, named.tests_are_guessed) = match job.tests[..] {
             [test] => (vec![test.into()], false),
             _ => self.roll.racing(raw, &mut lock(&self.namer)),

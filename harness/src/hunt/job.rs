@@ -1,5 +1,6 @@
 //! What one process runs: some tests of a libtest binary, a doctest, or a whole program.
 
+use crate::build::DoctestSource;
 use crate::run::Launch;
 
 #[derive(Clone)]
@@ -12,11 +13,16 @@ pub(super) struct Job<'a> {
     /// How many of them may run at once.
     pub(super) threads: usize,
     pub(super) should_panic: bool,
+    pub(super) doctest: Option<&'a DoctestSource>,
 }
 
 impl<'a> Job<'a> {
     pub(super) fn single(launch: &'a Launch, test: &'a str) -> Self {
-        Self { launch, tests: vec![test], is_all: false, threads: 1, should_panic: false }
+        Self::of(launch, vec![test], 1)
+    }
+
+    pub(super) fn of(launch: &'a Launch, tests: Vec<&'a str>, threads: usize) -> Self {
+        Self { launch, tests, is_all: false, threads, should_panic: false, doctest: None }
     }
 
     pub(super) fn at_once(&self) -> usize {

@@ -189,6 +189,9 @@ impl<'a> Binary<'a> {
 
     pub(super) fn note_unproven(&self, quarry: &Quarry<'_>) {
         let mut unproven = quarry.leads.unproven(|modules, pc| lock(&self.namer).place(modules, pc));
+        if let Some(relocation) = unproven.first().and_then(|_| self.relocation(&quarry.job)) {
+            unproven.iter_mut().for_each(|frames| relocation.move_frames(frames));
+        }
         unproven.sort_by_cached_key(|frames| frames.iter().map(ToString::to_string).collect::<Vec<_>>());
         unproven.dedup();
         let suspects =

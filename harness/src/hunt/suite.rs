@@ -115,13 +115,7 @@ impl<'a> Binary<'a> {
             return Ok(());
         }
         let threads = self.asked_threads.unwrap_or_else(processors);
-        let whole = Job {
-            launch: &program.launch,
-            is_all: tests.len() == listed.len(),
-            tests,
-            threads,
-            should_panic: false,
-        };
+        let whole = Job { is_all: tests.len() == listed.len(), ..Job::of(&program.launch, tests, threads) };
         let binary = Binary { roll: Roll::new(whole.tests.iter().copied()), ..self };
         let mut first = FirstRuns::default();
         binary.run_first(whole.clone(), &mut first)?;
@@ -140,9 +134,11 @@ impl<'a> Binary<'a> {
         let (mut results, mut jobs) = (Vec::new(), Vec::new());
         for (name, doctest) in doctests {
             match doctest {
-                Doctest::Runnable { launch, should_panic } => {
-                    jobs.push(Job { should_panic: *should_panic, ..Job::single(launch, name) })
-                }
+                Doctest::Runnable { launch, should_panic, source } => jobs.push(Job {
+                    should_panic: *should_panic,
+                    doctest: source.as_ref(),
+                    ..Job::single(launch, name)
+                }),
                 Doctest::Settled(status, output) => {
                     results.push(TestResult { output: output.clone(), ..self.result(name, *status) })
                 }

@@ -28,6 +28,9 @@ pub struct Race {
     /// The command that hunts this race again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reproduce: Option<String>,
+    /// For a race in a doctest: the sites under which version 0.1.0 recorded it.
+    #[serde(skip)]
+    pub(crate) former_sites: Vec<Site>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -68,7 +68,21 @@ impl Snapshot {
     }
 
     pub(crate) fn accounts_for(&self, race: &Race) -> bool {
-        self.knows(&Identity::of(race))
+        self.knows(&self.identity_of(race))
+    }
+
+    /// An older entry for a race in a doctest has sites that fit any doctest, so it holds only for its own.
+    fn identity_of(&self, race: &Race) -> Identity {
+        let former = Identity::new(race.kind, &race.former_sites);
+        let is_its_own = |entry: &&Entry| {
+            let is_named =
+                |test: &String| entry.tests.iter().any(|named| named.name == test_name::without_line(test));
+            entry.tests.is_empty() || race.tests.iter().any(is_named)
+        };
+        let candidates = self.recorded.values().filter(|_| !race.former_sites.is_empty());
+        let mut older =
+            candidates.filter(|entry| entry.identity == former || former.is_half_of(&entry.identity));
+        older.find(is_its_own).map_or_else(|| Identity::of(race), |entry| entry.identity.clone())
     }
 
     /// A race of unknown origin may be a recorded one whose other side just slipped past.
@@ -105,7 +119,7 @@ impl Snapshot {
     pub(crate) fn diff(&self, outcome: &Outcome) -> Option<String> {
         let contents = self.contents.as_ref()?;
         let mut draft = Draft::of(Some(contents)).ok()?;
-        if self.insert_new(&mut draft, &sightings(outcome)) == 0 {
+        if self.insert_new(&mut draft, &sightings(self, outcome)) == 0 {
             return None;
         }
         let (before, after) = (Draft::of(Some(contents)).ok()?.text(), draft.text());
@@ -119,7 +133,7 @@ impl Snapshot {
 
     /// Records the new races and returns their number. Known races gain the tests that showed them.
     fn bless(&mut self, outcome: &Outcome) -> Result<usize> {
-        let sightings = sightings(outcome);
+        let sightings = sightings(self, outcome);
         if sightings.is_empty() {
             return Ok(0);
         }
@@ -153,8 +167,12 @@ impl Snapshot {
 
     /// A race that a filter hides did show.
     fn missed_by(&self, outcome: &Outcome) -> impl Iterator<Item = &Entry> {
-        let shown: BTreeSet<Identity> =
-            outcome.races.iter().chain(&outcome.suppressed).map(Identity::of).collect();
+        let shown: BTreeSet<Identity> = outcome
+            .races
+            .iter()
+            .chain(&outcome.suppressed)
+            .flat_map(|race| [Identity::of(race), self.identity_of(race)])
+            .collect();
         self.recorded.values().filter(move |entry| {
             !shown.contains(&entry.identity) && !shown.iter().any(|race| race.is_half_of(&entry.identity))
         })
@@ -198,12 +216,12 @@ impl Snapshot {
 }
 
 /// The races that no filter accounts for, whether or not `outcome` has been checked.
-fn sightings(outcome: &Outcome) -> Sightings {
+fn sightings(snapshot: &Snapshot, outcome: &Outcome) -> Sightings {
     let tests = TestsRun::of(outcome);
     let is_recorded = |race: &&Race| race.suppressed_by.as_ref().is_some_and(|by| by.rule == RULE);
     let mut sightings = Sightings::new();
     for race in outcome.races.iter().chain(outcome.suppressed.iter().filter(is_recorded)) {
-        sightings.entry(Identity::of(race)).or_default().extend(tests.showing(race));
+        sightings.entry(snapshot.identity_of(race)).or_default().extend(tests.showing(race));
     }
     sightings
 }

@@ -69,7 +69,7 @@ impl<'a> TestsRun<'a> {
 }
 
 /// A doctest's name holds its line, which moves with every edit above it.
-fn without_line(name: &str) -> String {
+pub(super) fn without_line(name: &str) -> String {
     let stripped = name.rsplit_once("(line ").and_then(|(before, rest)| {
         let (line, after) = rest.split_once(')')?;
         line.parse::<u32>().ok().map(|_| format!("{}{after}", before.trim_end()))
