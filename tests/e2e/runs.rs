@@ -30,7 +30,7 @@ fn a_hang_is_ended_with_its_children() {
 #[test]
 fn an_interrupt_keeps_the_results_so_far() {
     let project = Project::new("", RACY);
-    project.write("tests/later.rs", HANGS);
+    project.write("tests/later.rs", &format!("#[test] fn ends_first() {{}} {HANGS}"));
     let mut command = project.command("test --runs 30 --json result.json -- --test-threads=1");
     let tool = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     until(|| project.directory.join("child").exists().then_some(()).ok_or("the hang".into()));
@@ -39,6 +39,7 @@ fn an_interrupt_keeps_the_results_so_far() {
     Run::from(tool.wait_with_output().unwrap()).exiting(66);
     let outcome: Outcome = serde_json::from_str(&project.read("result.json")).unwrap();
     assert!(outcome.interrupted && outcome.races[0].tests == ["racy"]);
+    assert!(outcome.tests.iter().any(|test| test.name == "ends_first"));
     await_the_childs_end(&project);
 }
 

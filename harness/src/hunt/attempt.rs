@@ -35,8 +35,8 @@ pub(super) struct Attempt<'a> {
     pub(super) one_processor: Option<usize>,
     /// The time of the job's first run, if this is a further one.
     pub(super) first_run: Option<Duration>,
-    /// The user is to see its output.
-    pub(super) is_shown: bool,
+    /// The user may see its output, and the tests that end in it are of use even if it is interrupted.
+    pub(super) is_first: bool,
 }
 
 /// How a test or a process ended.
@@ -90,7 +90,11 @@ impl<'a> Binary<'a> {
             Event::Race(raw) => witnessed.extend(self.record(job, &raw, session)),
             Event::LastStack(stack) => stacks.push(*stack),
         };
-        let Some(finished) = self.trial(job, attempt).run(on_event, |load| permit.note_load(load))? else {
+        let finished = self.trial(job, attempt).run(on_event, |load| permit.note_load(load))?;
+        let is_of_use = |finished: &Finished| {
+            !finished.ending.is_interrupted || (attempt.is_first && job.tests.len() > 1)
+        };
+        let Some(finished) = finished.filter(is_of_use) else {
             return Ok(None);
         };
         if !attempt.is_off {
@@ -138,9 +142,12 @@ impl<'a> Binary<'a> {
             together: (job.at_once() > 1).into(),
             ..attempt.plan
         };
-        let is_interactive = hunt.is_interactive && attempt.is_shown;
-        let kept_bytes =
-            if attempt.is_shown || job.tests.len() > 1 { KEPT_BYTES_OF_MANY } else { KEPT_BYTES };
+        let is_interactive = hunt.is_interactive && attempt.is_first;
+        let kept_bytes = if (attempt.is_first && hunt.shows_output) || job.tests.len() > 1 {
+            KEPT_BYTES_OF_MANY
+        } else {
+            KEPT_BYTES
+        };
         Trial {
             launch: job.launch,
             tests: self.is_libtest().then_some(Selection {

@@ -12,7 +12,7 @@ use super::binary::{Binary, TOGETHER};
 use super::job::Job;
 use super::machine::Need;
 use super::retrial::Ruling;
-use crate::base::digest;
+use crate::base::{digest, interrupt};
 use crate::model::{Disturbance, Status, TestResult};
 use crate::run::CORE;
 use crate::run::events::Modules;
@@ -45,6 +45,9 @@ impl<'a> Binary<'a> {
         jobs.reverse();
         while let Some(job) = jobs.pop() {
             let Some((mut seen, neighbours)) = self.run_undisturbed(&job, runs)? else { break };
+            if interrupt::is_requested() {
+                return self.conclude(&job, seen, &neighbours, runs);
+            }
             let mut unfinished: Vec<&str> =
                 job.tests.iter().copied().filter(|test| !seen.tests.contains_key(test)).collect();
             // libtest starts tests in the order of its list.
@@ -87,8 +90,7 @@ impl<'a> Binary<'a> {
     ) -> Result<Option<(Observation<'a>, BTreeSet<usize>)>> {
         let hunt = self.hunt;
         let plan = Plan { seed: digest::number((hunt.seed, job.tests[0])), ..Plan::default() };
-        let attempt =
-            Attempt { plan, is_shown: hunt.shows_output || hunt.is_interactive, ..Attempt::default() };
+        let attempt = Attempt { plan, is_first: true, ..Attempt::default() };
         let permit = self.admit(Need::Share(CORE.saturating_mul(job.at_once() as u32)));
         let Some(mut seen) = self.attempt(job, attempt, &permit)? else { return Ok(None) };
         runs.elapsed += seen.process.elapsed;

@@ -37,7 +37,7 @@ impl<'a> Binary<'a> {
         let may_be_ours =
             |test: &&str| failures.get(test).is_some_and(|fate| !fate.is_grave || fate.lost_a_port());
         let doubtful: Vec<&str> = job.tests.iter().copied().chain([TOGETHER]).filter(may_be_ours).collect();
-        if doubtful.is_empty() || self.hunt.is_interactive {
+        if doubtful.is_empty() || self.hunt.is_interactive || interrupt::is_requested() {
             return Ok(rulings);
         }
         // Keeping the others waiting through a hang would cost more than it tells.

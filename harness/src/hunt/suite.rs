@@ -53,14 +53,17 @@ impl Hunt<'_> {
                 receiver.iter().for_each(|news| self.tell(index, news));
             }
         });
+        let is_wanted = |&index: &usize| !arguments_of(&self.programs[index]).wants_help;
         // rustdoc compiles on every processor.
-        for index in rustdocs.into_iter().take_while(|_| !interrupt::is_requested()) {
+        for index in rustdocs.into_iter().filter(is_wanted).take_while(|_| !interrupt::is_requested()) {
             self.contain(index, &|news| self.tell(index, news), |binary, tell| {
                 let directory = tempfile::tempdir_in(self.output)?;
                 let doctests = compile(binary.program, directory.path())?;
                 binary.run_doctests(&doctests, tell)
             });
         }
+        lock(&self.coverage).had_tests |=
+            self.programs.iter().any(|program| arguments_of(program).wants_help);
         lock(&self.outcome).interrupted = interrupt::is_requested();
         self.into_outcome()
     }
@@ -184,7 +187,6 @@ impl<'a> Binary<'a> {
             return Ok(Vec::new());
         }
         if arguments.wants_help {
-            lock(&self.hunt.coverage).had_tests = true;
             tell(News::Output(ending.output));
             return Ok(Vec::new());
         }

@@ -42,19 +42,20 @@ pub(crate) struct Ending {
     pub(crate) status: Status,
     /// What ended it, if it crashed.
     pub(crate) signal: Option<i32>,
+    /// We were interrupted, so its status says nothing.
+    pub(crate) is_interrupted: bool,
     pub(crate) output: String,
     pub(crate) elapsed: Duration,
 }
 
 impl Launch {
-    /// Calls `tick` with the process's id now and then, which may end it as timed out. Returns `None` if we
-    /// were interrupted.
+    /// Calls `tick` with the process's id now and then, which may end it as timed out.
     pub(super) fn run(
         &self,
         supervision: Supervision,
         mut on_output: impl FnMut(&[u8]),
         mut tick: impl FnMut(u32) -> ControlFlow<()>,
-    ) -> Result<Option<Ending>> {
+    ) -> Result<Ending> {
         let start = Instant::now();
         let (mut group, mut pipe) =
             self.spawn(supervision).with_context(|| format!("cannot run {}", self.executable.display()))?;
@@ -79,8 +80,8 @@ impl Launch {
         let end = Instant::now() + GRACE;
         while Instant::now() < end && output.read_from(&mut pipe, Duration::ZERO, &mut on_output) {}
         let mut output = output.into_text();
+        let is_interrupted = interrupt::is_requested() && (terminated.is_some() || !exit.success());
         let status = match exit.signal() {
-            _ if interrupt::is_requested() && (terminated.is_some() || !exit.success()) => return Ok(None),
             _ if terminated.is_some() => Status::TimedOut,
             Some(_) => {
                 output += &format!("\n{exit}\n");
@@ -90,7 +91,7 @@ impl Launch {
             None => Status::Failed,
         };
         let signal = exit.signal().filter(|_| status == Status::Crashed);
-        Ok(Some(Ending { status, signal, output, elapsed }))
+        Ok(Ending { status, signal, is_interrupted, output, elapsed })
     }
 
     fn spawn(&self, supervision: Supervision) -> io::Result<(Group, Option<PipeReader>)> {

@@ -41,7 +41,8 @@ pub(crate) struct Finished {
 }
 
 impl Trial<'_> {
-    /// Tells `on_load` now and then how busy the process is. Returns `None` if we were interrupted.
+    /// Tells `on_load` now and then how busy the process is. Returns `None` if we were interrupted
+    /// before any test ended.
     pub(crate) fn run(
         &self,
         mut on_event: impl FnMut(Event, &Session),
@@ -95,6 +96,11 @@ impl Trial<'_> {
         })?;
         drain(false);
         let tests = tally.into_inner().ended(self.tests.map_or(1, |tests| tests.threads));
-        Ok(ending.map(|ending| Finished { ending, is_deadlock, tests, session }))
+        Ok((!ending.is_interrupted || !tests.is_empty()).then_some(Finished {
+            ending,
+            is_deadlock,
+            tests,
+            session,
+        }))
     }
 }
