@@ -51,7 +51,7 @@ fn nextests_configuration_applies() {
             assert!(std::env::var("BY_RUNNER").is_ok() && std::env::var("RUSTC_WRAPPER").is_err());
         }
         #[test] fn fails() { panic!("on purpose") }
-        #[test] fn hangs() { loop { std::thread::park() } }
+        #[test] fn hangs() { std::thread::sleep(std::time::Duration::from_secs(99)) }
         #[test] #[ignore] fn ignored() {}"#;
     let project = Project::new("", tests);
     project.write(".cargo/config.toml", "[target.'cfg(unix)']\nrunner = ['env', 'BY_RUNNER=1']");
