@@ -1,6 +1,7 @@
 //! Tells GCC from Clang, and knows the flags that each needs.
 
 use std::ffi::OsString;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
@@ -106,6 +107,12 @@ impl Compiler {
             // The exit hook prevents tail calls. Where there are none, the pair shows which functions have hooks.
             command.args(line.is_optimised.then_some("--param=tsan-instrument-func-entry-exit=0"));
         }
+    }
+
+    pub fn add_prelude(&self, command: &mut Command, prelude: &Path) {
+        // Clang's driver takes a precompiled header only from the first `-include` that it sees.
+        let past_driver = (self.family == Family::Clang).then_some("-Xclang");
+        command.args(past_driver).arg("-include").args(past_driver).arg(prelude);
     }
 
     /// The flags that go after the user's, so that they win.

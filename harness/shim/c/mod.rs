@@ -72,7 +72,7 @@ fn add_arguments(
         compiler.add_sanitizer(command, line);
         // Scripts read what the preprocessor prints.
         if line.product != Product::Text {
-            command.arg("-g1").arg("-include").arg(tools.directory.join("prelude.h"));
+            compiler.add_prelude(command.arg("-g1"), &tools.directory.join("prelude.h"));
             assembler::stand_in(command, tools, compiler);
         }
     }

@@ -16,7 +16,7 @@ use super::tools::Tools;
 use super::unhooked;
 use super::user_config::UserConfig;
 use crate::base::interrupt;
-use crate::config::project::Project;
+use crate::config::project::{Project, package_name};
 use crate::run::Launch;
 
 pub(crate) struct Built {
@@ -75,7 +75,12 @@ impl<'a> Builder<'a> {
             .envs(self.variables.iter().map(|(name, value)| (name, value)))
             .env(protocol::RECORD_VARIABLE, records.path());
         let Some((artifacts, mut scripts)) = collect_artifacts(cargo, wants_json)? else { return Ok(None) };
-        scripts.retain(|script| script.out_dir.starts_with(self.project.output.join(TARGET)));
+        // A package that has opted out is named as a whole.
+        let opted_out = self.project.uninstrumented_packages();
+        scripts.retain(|script| {
+            script.out_dir.starts_with(self.project.output.join(TARGET))
+                && !opted_out.iter().any(|name| *name == package_name(&script.package_id))
+        });
         let unhooked = unhooked::names(&scripts, &artifacts);
         let programs = self
             .read_records(records.path())?

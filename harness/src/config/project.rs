@@ -229,7 +229,7 @@ impl Project {
 }
 
 /// An id ends in `#name@version`, or in `/name#version`.
-fn package_name(id: &PackageId) -> &str {
+pub(crate) fn package_name(id: &PackageId) -> &str {
     let (url, fragment) = id.repr.rsplit_once('#').unwrap_or(("", &id.repr));
     let last_segment = || url.split('?').next().unwrap_or(url).rsplit('/').next().unwrap_or(url);
     fragment.split_once('@').map_or_else(last_segment, |(name, _)| name)

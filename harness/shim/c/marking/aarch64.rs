@@ -3,7 +3,7 @@
 //! Our hooks are reached through the GOT with their address in x16, since a PLT or a linker's veneer
 //! would destroy x16 and x17. `__kcsan_unknown_call` takes its target in x17, and goes there by `br x17`
 //! with x0 to x8, x15, x18, x30, the vector registers and the stack as it found them. The hooks that only
-//! take a note preserve the flags and every register but x16 and x30, which their caller saves.
+//! take a note preserve the flags and every register but x16, x17 and x30, which their caller saves.
 
 use super::listing::{Function, Instruction, function_name};
 use super::processor::{Processor, Target, Transfer};
@@ -71,6 +71,8 @@ impl Processor for Aarch64 {
     fn checked(&self, target: Target, is_tail: bool) -> String {
         let target = match target {
             Target::Symbol(name) => load("x17", name),
+            // The GNU linker would fill its entry in the GOT with the start of its section.
+            Target::Local(name) => format!("\tadrp x17, {name}\n\tadd x17, x17, :lo12:{name}"),
             Target::Operand(register) => format!("\tmov x17, {register}"),
         };
         format!(
@@ -81,7 +83,9 @@ impl Processor for Aarch64 {
     }
 
     fn note(&self, hook: &str) -> String {
-        format!("\tstp x16, x30, [sp, #-16]!\n{}\n\tblr x16\n\tldp x16, x30, [sp], #16", load("x16", hook))
+        let save = "\tstp x16, x17, [sp, #-32]!\n\tstr x30, [sp, #16]";
+        let restore = "\tldr x30, [sp, #16]\n\tldp x16, x17, [sp], #32";
+        format!("{save}\n{}\n\tblr x16\n{restore}", load("x16", hook))
     }
 
     fn framed(&self, callee: &str, has_unwind_table: bool) -> String {

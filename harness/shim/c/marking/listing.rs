@@ -9,6 +9,8 @@ pub struct Listing<'a> {
     pub lines: Vec<(&'a str, Line<'a>)>,
     pub functions: Vec<Function<'a>>,
     pub weak: HashSet<&'a str>,
+    /// What is defined here, in inline assembly too, and not exported.
+    pub local: HashSet<&'a str>,
 }
 
 pub enum Line<'a> {
@@ -66,7 +68,8 @@ pub fn function_name(operand: &str) -> Option<&str> {
 impl<'a> Listing<'a> {
     /// `comment` starts a comment. Returns `None` for another syntax, or a function with no end.
     pub fn read(text: &'a str, comment: &str) -> Option<Self> {
-        let mut listing = Self { lines: Vec::new(), functions: Vec::new(), weak: HashSet::new() };
+        let local = local_symbols(text, comment);
+        let mut listing = Self { lines: Vec::new(), functions: Vec::new(), weak: HashSet::new(), local };
         let (mut announced, mut alignment, mut open) = (None, 0, None::<Function>);
         let (mut lines, mut last_word) = (text.split_terminator('\n'), "");
         while let Some(text) = lines.next() {
@@ -136,6 +139,22 @@ impl<'a> Listing<'a> {
         statements.retain(|statement| !statement.is_empty());
         statements
     }
+}
+
+fn local_symbols<'a>(text: &'a str, comment: &str) -> HashSet<&'a str> {
+    let (mut defined, mut exported) = (HashSet::new(), HashSet::new());
+    for statement in text.lines().flat_map(|line| split_comment(line, comment).0.split(';')) {
+        let mut words = statement.split([' ', '\t', ',']).filter(|word| !word.is_empty());
+        match words.next() {
+            Some(".globl" | ".global" | ".weak") => exported.extend(words),
+            Some(".set" | ".equ") => defined.extend(words.next()),
+            Some(label) if !label.starts_with(".L") => {
+                defined.extend(label.split_once(':').map(|(name, _)| name))
+            }
+            _ => {}
+        }
+    }
+    &defined - &exported
 }
 
 /// A `#` at the start of a line begins a comment on every processor.

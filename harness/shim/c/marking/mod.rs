@@ -53,6 +53,7 @@ pub fn mark(text: &[u8], processor: &dyn Processor, wrapped: &[&str]) -> Option<
     let unit = Unit {
         processor,
         wrapped,
+        local: &listing.local,
         // The linker may choose another object's copy of a weak function.
         trusted: hooked
             .iter()
@@ -107,6 +108,7 @@ struct Unit<'a> {
     /// Functions that a direct call is sure to find with hooks.
     trusted: HashSet<&'a str>,
     defined: HashSet<&'a str>,
+    local: &'a HashSet<&'a str>,
 }
 
 impl Unit<'_> {
@@ -139,6 +141,9 @@ impl Unit<'_> {
         let processor = self.processor;
         let name = match target {
             Target::Symbol(name) if self.trusted.contains(name) => return None,
+            Target::Symbol(name) if self.local.contains(name) => {
+                return Some(processor.checked(Target::Local(name), is_tail));
+            }
             Target::Symbol(name) if !self.defined.contains(name) => name,
             _ => return Some(processor.checked(target, is_tail)),
         };

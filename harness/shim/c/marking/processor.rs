@@ -28,6 +28,8 @@ pub trait Processor: Sync {
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
     Symbol(&'a str),
+    /// A symbol that only this object can name.
+    Local(&'a str),
     /// A register or a place in memory that holds the address.
     Operand(&'a str),
 }

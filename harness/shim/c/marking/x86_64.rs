@@ -98,7 +98,7 @@ impl Processor for X86_64 {
 
     fn checked(&self, target: Target, is_tail: bool) -> String {
         let place = match target {
-            Target::Symbol(name) => symbol(name, THROUGH_GOT),
+            Target::Symbol(name) | Target::Local(name) => symbol(name, THROUGH_GOT),
             Target::Operand(place) => place.into(),
         };
         format!("\tmovq {place}, %r11\n\t{} *__kcsan_unknown_call{THROUGH_GOT}", verb(is_tail))
