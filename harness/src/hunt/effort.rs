@@ -21,6 +21,8 @@ const STRESS_FACTOR: u32 = 4;
 const SHARE: u32 = 4;
 /// and this much besides, which all binaries divide among them.
 const FLOOR: Duration = Duration::from_millis(400);
+/// For a test with threads, where only a watchpoint can catch its race.
+const FOR_LUCK: Duration = Duration::from_millis(100);
 /// Races come in families, and a run that has found one no longer stands between a user and a green light.
 const FOR_EACH_RACING_TEST: Duration = Duration::from_millis(500);
 
@@ -79,8 +81,15 @@ impl Effort {
     }
 
     /// The time for all further runs of one of `binaries`, unless the user has asked for more.
-    pub(super) fn budget(self, first_runs: Duration, binaries: usize) -> Option<Budget> {
-        let exploring = first_runs / SHARE + FLOOR.div_f64(binaries.max(1) as f64);
+    pub(super) fn budget(
+        self,
+        first_runs: Duration,
+        binaries: usize,
+        tests_by_luck: usize,
+    ) -> Option<Budget> {
+        let exploring = first_runs / SHARE
+            + FLOOR.div_f64(binaries.max(1) as f64)
+            + FOR_LUCK.mul_f64(tests_by_luck as f64);
         (!self.is_fixed() && !self.stress)
             .then_some(Budget { exploring, suspects: first_runs + SUSPECT_TIME })
     }

@@ -12,7 +12,7 @@ use super::effort::{Budget, Spent};
 use super::first::FirstRuns;
 use super::job::Job;
 use super::leads::Leads;
-use super::machine::lock;
+use super::machine::{lock, processors};
 use super::memory::Memory;
 use super::parallel::in_parallel;
 use super::quarry::Quarry;
@@ -86,7 +86,12 @@ impl<'a> Binary<'a> {
                 whole.tests.iter().copied().filter(|test| sound.contains(test) || is_ignored.contains(test));
             whole.only(tests.collect()).split().into_iter().next()
         });
-        let budget = hunt.effort.budget(first.elapsed, hunt.programs.len());
+        // Only the strict rules have a proof by order.
+        let by_luck = first
+            .tests
+            .iter()
+            .filter(|test| test.has_threads && !(hunt.scouts() && hunt.config.flag(Key::Strict)));
+        let budget = hunt.effort.budget(first.elapsed, hunt.programs.len(), by_luck.count());
         let mut queue = Queue::default();
         for (place, quarry) in
             self.quarries(first, whole.as_ref(), job_of, &mut memory).into_iter().enumerate()
@@ -97,7 +102,10 @@ impl<'a> Binary<'a> {
                 queue.done.push((place, quarry))
             }
         }
-        let workers = queue.waiting.len().min(self.asked_threads.unwrap_or(hunt.machine.most_runs()));
+        // A stall that spins needs a second processor for its partner.
+        let spins = hunt.config.number(Key::StallBudgetPercent) == 0;
+        let at_once = if spins { processors().div_ceil(2) } else { hunt.machine.most_runs() };
+        let workers = queue.waiting.len().min(self.asked_threads.unwrap_or(at_once));
         let queue = Mutex::new(queue);
         in_parallel(&vec![(); workers], workers, |()| self.work(&queue, whole.as_ref(), budget))?;
         let Queue { waiting, mut done, .. } = std::mem::take(&mut *lock(&queue));
@@ -185,8 +193,7 @@ impl<'a> Binary<'a> {
             };
             for &place in owners.iter().filter_map(|owner| places.get(owner)) {
                 if self.is_worth_a_run(&suspect, &modules) {
-                    let longest_gap = quarries[place].spent.last_run;
-                    quarries[place].note(&suspect, &modules, longest_gap, Stress::default());
+                    quarries[place].note(&suspect, &modules, first.elapsed, Stress::default());
                 }
             }
         }

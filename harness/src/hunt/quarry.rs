@@ -131,6 +131,7 @@ impl<'a> Binary<'a> {
         if spent.runs == 1 && !is_together {
             // Only now has it run on its own.
             (spent.shares_memory, spent.baseline) = (false, elapsed.saturating_sub(seen.delayed));
+            spent.first_run = spent.first_run.max(spent.baseline);
         }
         (spent.runs, spent.time, spent.last_run) = (spent.runs + 1, spent.time + elapsed, elapsed);
         spent.shares_memory |= seen.shares_memory && !is_together;
@@ -147,7 +148,10 @@ impl<'a> Binary<'a> {
     }
 
     pub(super) fn is_worth_a_run(&self, suspect: &wire::Suspect, modules: &Modules) -> bool {
-        !lock(&self.namer).is_std_bookkeeping(modules, suspect)
+        let key = (suspect.first.site, suspect.second.site, suspect.ordered);
+        *lock(&self.worth_a_run)
+            .entry(key)
+            .or_insert_with(|| !lock(&self.namer).is_std_bookkeeping(modules, suspect))
     }
 
     /// Our delays are to blame for a failure only if the same job passes without them.

@@ -8,6 +8,9 @@ use kcsan_runtime::wire::roster::{Roster, cut_name, logged_name};
 use crate::evidence::naming::{Namer, thread_name};
 use crate::run::events::RawRace;
 
+/// The start of a name that more tests share than this says nothing.
+const MOST_GUESSED: usize = 64;
+
 /// The tests of a binary.
 pub(super) struct Roll<'a> {
     /// Also under the start of their names, for where the runtime could not find the rest.
@@ -35,6 +38,7 @@ impl<'a> Roll<'a> {
         {
             by_root.entry(thread_name(&root)).or_default().push(test);
         }
+        by_root.retain(|_, tests| tests.len() <= MOST_GUESSED);
         Self { by_root, places }
     }
 

@@ -17,9 +17,11 @@ unsafe extern "C" {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_pthread_setname_np(handle: usize, name: *const c_char) -> c_int {
     // SAFETY: the program's own call and string.
-    let (error, cut) = unsafe { (__real_pthread_setname_np(handle, name), CStr::from_ptr(name).to_bytes()) };
+    let error = unsafe { __real_pthread_setname_np(handle, name) };
     if error == 0 && handle == platform::pthread_self() {
         thread::enter(|session, local| {
+            // SAFETY: the call has just accepted it. Outside the runtime, `strlen` would count as an access.
+            let cut = unsafe { CStr::from_ptr(name) }.to_bytes();
             // std names a thread first of all, while the argument of its routine still leads to its handle.
             let argument =
                 local.peer.get().filter(|_| cut.len() == NAME_BYTES).map(|peer| peer.launch.get().argument);
