@@ -5,6 +5,7 @@
 mod c;
 mod callees;
 mod doctest;
+mod pass_protocol;
 mod protocol;
 mod rustc;
 mod tools;

@@ -47,7 +47,9 @@ pub mod key {
     pub const SANITIZER_FLAG: &str = "sanitizer-flag";
     pub const LINK_EXECUTABLE: &str = "link-executable";
     pub const LINK_SHARED: &str = "link-shared";
-    pub const LINK_RUST: &str = "link-rust";
+    pub const PASS: &str = "pass";
+    /// The one whose std has hooks, if there is one.
+    pub const SYSROOT: &str = "sysroot";
     /// Build scripts whose output lies under this directory compile for the target.
     pub const TARGET_OUTPUT: &str = "target-output";
     /// The directory in which the shim notes each build script that has compiled C.

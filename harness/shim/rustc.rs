@@ -2,10 +2,12 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Write};
+use std::os::fd::AsRawFd;
 use std::path::Path;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 use std::{env, fs};
 
+use crate::pass_protocol::{self, job};
 use crate::protocol::{self, key};
 use crate::tools::{Tools, cannot_run, command, exec};
 
@@ -38,9 +40,13 @@ impl Arguments {
         self.values("-C").filter_map(|option| option.strip_prefix(name)?.strip_prefix('=')).last()
     }
 
+    fn crate_types(&self) -> Vec<&str> {
+        self.values("--crate-type").flat_map(|list| list.split(',')).collect()
+    }
+
     /// `Some(true)` for a shared library, `Some(false)` for an executable.
     fn links(&self) -> Option<bool> {
-        let types: Vec<&str> = self.values("--crate-type").flat_map(|list| list.split(',')).collect();
+        let types = self.crate_types();
         let executable =
             types.is_empty() || types.contains(&"bin") || self.0.iter().any(|flag| flag == "--test");
         let shared = types.iter().any(|kind| kind.ends_with("dylib"));
@@ -49,11 +55,16 @@ impl Arguments {
 }
 
 pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<ExitCode> {
-    let wrapper = tools.settings.all(key::RUSTC_WRAPPER).filter(|_| !is_doctest);
-    let mut rustc = command(wrapper.chain(given.iter().map(AsRef::as_ref)))?;
     let arguments = Arguments::read(given);
     // Build scripts and proc macros come with no target, and probes with no `--json`.
     let is_for_target = is_doctest || (arguments.has("--target") && arguments.has("--json"));
+    // A cache would answer with what it built for another pass.
+    let is_cache = |wrapper: &OsStr| Path::new(wrapper).file_stem().is_some_and(|name| name == "sccache");
+    let wrapper = tools
+        .settings
+        .all(key::RUSTC_WRAPPER)
+        .filter(|wrapper| !(is_doctest || is_for_target && is_cache(wrapper)));
+    let mut rustc = command(wrapper.chain(given.iter().map(AsRef::as_ref)))?;
     if !is_for_target {
         return exec(rustc);
     }
@@ -69,15 +80,52 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
         rustc.arg("-Cdebuginfo=1");
     }
     if let Some(shared) = arguments.links() {
-        for argument in tools.settings.all(key::LINK_RUST).chain(tools.link_arguments(shared)) {
+        for argument in tools.link_arguments(shared) {
             rustc.arg([OsStr::new("-Clink-arg="), argument].into_iter().collect::<OsString>());
         }
     }
+    let _pass = preload_pass(tools, &arguments, &mut rustc)?;
     let status = rustc.status().map_err(|error| cannot_run(&rustc, &error))?;
     if status.success() && !is_doctest {
         note_dependencies(&arguments)?;
     }
     Ok(ExitCode::from(status.code().unwrap_or(101) as u8))
+}
+
+/// Returns the pass, which must stay open: the loader would split its own path at spaces.
+fn preload_pass(tools: &Tools, arguments: &Arguments, rustc: &mut Command) -> io::Result<fs::File> {
+    let pass = fs::File::open(tools.settings.all(key::PASS).next().unwrap_or_default())?;
+    let mut preload = OsString::from(format!("/proc/{}/fd/{}", std::process::id(), pass.as_raw_fd()));
+    if let Some(theirs) = env::var_os("LD_PRELOAD") {
+        preload.extend([OsStr::new(":"), &theirs]);
+        rustc.env(pass_protocol::USERS_PRELOAD, theirs);
+    }
+    let sysroot = tools.settings.all(key::SYSROOT).next().filter(|_| !arguments.has("--sysroot"));
+    // Under `-Zbuild-std`, std comes as a dependency, and is instrumented like any other.
+    let builds_std =
+        arguments.values("--extern").any(|name| name.contains("noprelude") && name.contains(":std="));
+    if let Some(sysroot) = sysroot.filter(|_| arguments.links().is_some() && !builds_std) {
+        rustc.arg("--sysroot").arg(sysroot);
+        // The shared std has no hooks. Only a Rust `dylib` cannot do without it.
+        if arguments.values("-C").any(|option| option.starts_with("prefer-dynamic"))
+            && !arguments.crate_types().contains(&"dylib")
+        {
+            rustc.arg("-Cprefer-dynamic=no");
+        }
+    }
+    let is_optimised = arguments
+        .codegen_option("opt-level")
+        .map_or(arguments.0.iter().any(|flag| flag == "-O"), |level| level != "0");
+    let words = [
+        (!tools.opts_out_package(), job::ACCESSES),
+        (is_optimised, job::OPTIMISED),
+        (sysroot.is_none() && !builds_std && arguments.links().is_some(), job::PLAIN_STD),
+    ];
+    let words: Vec<&str> = words.into_iter().filter_map(|(holds, word)| holds.then_some(word)).collect();
+    let wrapped: Vec<&OsStr> = tools.settings.all(key::WRAPPED).collect();
+    rustc.env("LD_PRELOAD", preload).env(pass_protocol::JOB, words.join(" "));
+    rustc.env(pass_protocol::WRAPPED, wrapped.join(OsStr::new(" ")));
+    Ok(pass)
 }
 
 /// Cargo does not see the flags that a wrapper adds, so it is told what they depend on.

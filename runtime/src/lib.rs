@@ -36,6 +36,7 @@ pub const WRAPPED: &[&str] = &[
 
     "malloc",
     "calloc",
+    "aligned_alloc",
     "posix_memalign",
     "free",
     "realloc",
@@ -49,13 +50,22 @@ pub const WRAPPED: &[&str] = &[
     "pthread_rwlock_unlock",
     "pthread_cond_wait",
     "pthread_cond_timedwait",
+    "pthread_cancel",
+    "pthread_mutex_timedlock",
+    "pthread_spin_lock",
+    "pthread_spin_trylock",
+    "pthread_spin_unlock",
+    "pthread_rwlock_tryrdlock",
+    "pthread_rwlock_trywrlock",
+    "pthread_barrier_wait",
     "sem_wait",
+    "sem_trywait",
+    "sem_timedwait",
     "sem_post",
     "syscall",
-    "sched_yield",
-    "nanosleep",
-    "clock_nanosleep",
-    "usleep",
+    "mmap",
+    "mmap64",
+    "munmap",
     "sigaction",
     "signal",
     "__sysv_signal",
@@ -71,13 +81,31 @@ macro_rules! linked_modules {
     ($($name:ident)*) => { $(#[cfg(any(kcsan_linked, all(clippy, not(test))))] pub(crate) mod $name;)* };
 }
 
-linked_modules!(platform state report dispatch hooks);
+linked_modules!(platform report dispatch hooks);
 
-// These two also hold what unit tests can run on its own.
+/// What the clocks need of a platform, for their tests.
+#[cfg(test)]
+mod platform {
+    pub use std::thread::yield_now as yield_processor;
+
+    pub fn sleep(nanoseconds: u64) {
+        std::thread::sleep(std::time::Duration::from_nanos(nanoseconds));
+    }
+
+    pub fn map_private(bytes: usize) -> Option<*mut u8> {
+        Some(vec![0u64; bytes.div_ceil(8)].leak().as_mut_ptr().cast())
+    }
+}
+
+// These also hold what unit tests can run on its own.
 #[cfg(any(kcsan_linked, clippy, test))]
+#[cfg_attr(test, allow(dead_code))]
 mod data;
 #[cfg(any(kcsan_linked, clippy, test))]
 mod detect;
+#[cfg(any(kcsan_linked, clippy, test))]
+#[cfg_attr(test, allow(dead_code, unused_imports))]
+mod state;
 
 #[cfg(kcsan_linked)]
 #[panic_handler]

@@ -108,7 +108,11 @@ pub(super) fn summary(outcome: &Outcome, suspects_are_listed: bool) -> String {
             .map(|filter| ("matched nothing", filter.rule.clone())),
     );
     let rows: String = rows.iter().map(|(label, text)| line(Style::new(), label, text)).collect();
-    format!("\n{rows}{}", verdict(outcome))
+    let advice = (checked.has_unchecked_orderings && outcome.verdict() == Verdict::Clean).then(|| {
+        let text = "this preset takes weak atomic orderings on trust; `cargo kcsan --preset weak-memory` checks them";
+        line(Style::new().bold(), "note", text)
+    });
+    format!("\n{rows}{}{}", verdict(outcome), advice.unwrap_or_default())
 }
 
 fn verdict(outcome: &Outcome) -> String {

@@ -148,7 +148,7 @@ impl<'a> Invocation<'a> {
     ) -> Result<Outcome> {
         let Self { harness, project, config, .. } = self;
         let (subcommand, seed) = (mode.subcommand(), outcome.seed);
-        outcome.checked.not_instrumented.push("the prebuilt std and system libraries".into());
+        outcome.checked.not_instrumented.push("system libraries".into());
         outcome.checked.not_instrumented.extend(built.unhooked.iter().cloned());
         outcome.warnings = project.warnings(&built.artifacts);
         let mut effort = harness.effort;

@@ -5,14 +5,17 @@
 
 mod builder;
 mod c_tools;
+mod cache;
 mod cargo_config;
 mod doctests;
 mod environment;
-mod glue;
 mod nextest;
+#[path = "../../shim/pass_protocol.rs"]
+mod pass_protocol;
 mod program;
 #[path = "../../shim/protocol.rs"]
 mod protocol;
+mod sysroot;
 mod toolchain;
 mod tools;
 mod unhooked;

@@ -15,7 +15,6 @@ pub(crate) struct Program {
     pub(crate) id: String,
     pub(crate) launch: Launch,
     pub(crate) kind: ProgramKind,
-    pub(crate) optimised: bool,
     /// The cargo arguments that select it alone.
     pub(crate) selection: Vec<String>,
 }
@@ -45,7 +44,6 @@ impl Program {
                 id: format!("{package}::doc"),
                 launch,
                 kind: ProgramKind::Rustdoc,
-                optimised: false,
                 selection,
             });
         }
@@ -76,7 +74,6 @@ impl Program {
             id: format!("{package}::{kind}/{name}"),
             launch,
             kind: if libtest { ProgramKind::Libtest } else { ProgramKind::Whole(name.clone()) },
-            optimised: artifact.profile.opt_level != "0",
             selection,
         })
     }

@@ -55,14 +55,6 @@ impl Toolchain {
         let unstable = ["nightly", "dev"].iter().any(|channel| self.version.pre.starts_with(channel));
         unstable || bootstrap.is_some_and(|value| !value.is_empty())
     }
-
-    pub(crate) fn std_archive(&self) -> Result<Option<PathBuf>> {
-        let directory =
-            output_of(Command::new(&self.rustc).args(["--print=target-libdir", "--target", TARGET]))?;
-        let is_std = |name: &str| name.starts_with("libstd-") && name.ends_with(".rlib");
-        let mut files = fs_err::read_dir(directory.trim_end())?.flatten();
-        Ok(files.find(|file| is_std(&file.file_name().to_string_lossy())).map(|file| file.path()))
-    }
 }
 
 pub(crate) fn output_of(command: &mut Command) -> Result<String> {

@@ -8,14 +8,16 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use super::c_tools::CTools;
-use super::glue;
+use super::cache::create_once;
 use super::protocol::{self, Entries, key, role};
+use super::sysroot::{self, PASS};
 use super::toolchain::{TARGET, Toolchain, output_of};
 use super::user_config::UserConfig;
 use crate::base::digest::digest;
 
 static SHIM: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/shim"));
-const EXPORTS: &str = "{ __tsan_*; __kcsan_*; __wrap_*; Annotate*; WTFAnnotate*; };\n";
+const PASS_FILE: &str = "pass.so";
+const EXPORTS: &str = "{ pthread_create; __tsan_*; __kcsan_*; __wrap_*; Annotate*; WTFAnnotate*; };\n";
 const SHARED_RUNTIME: &str = "libkcsan_runtime.so";
 
 const RUSTC_FLAGS: &[&str] = &[
@@ -26,14 +28,15 @@ const RUSTC_FLAGS: &[&str] = &[
     "-Cstrip=none",
     "-Csplit-debuginfo=off",
     "-Zmerge-functions=disabled",
+    // Direct calls, which are cheaper and can be switched off.
+    "-Zplt=yes",
 ];
 const SANITIZER_FLAGS: &[&str] = &[
     "-Zsanitizer=thread",
     "-Zexternal-clangrt",
     // A debug build would otherwise borrow instances from crates that are not instrumented.
     "-Zshare-generics=no",
-    // Direct calls, which are cheaper and can be switched off.
-    "-Zplt=yes",
+    // The rest is for LLVM's own pass, which stands in where ours cannot be loaded.
     "-Cllvm-args=-tsan-instrument-func-entry-exit=0",
     "-Cllvm-args=-tsan-compound-read-before-write=1",
     "-Cllvm-args=-tsan-distinguish-volatile=1",
@@ -64,7 +67,7 @@ impl Tools {
             (!toolchain.allows_features(user.variable("RUSTC_BOOTSTRAP"))).then_some("-Zallow-features="),
         );
         settings.extend(key::SANITIZER_FLAG, SANITIZER_FLAGS.iter().copied());
-        let compile_stamp = digest((SHIM, settings.to_bytes()));
+        let compile_stamp = digest((SHIM, PASS, kcsan_runtime::WRAPPED, settings.to_bytes()));
         let c = CTools::find(user, output, (SHIM, opted_out));
         c.add_settings(&mut settings);
         c.discard_stale_builds()?;
@@ -76,10 +79,16 @@ impl Tools {
             opted_out.1.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())),
         );
 
-        let link_stamp = digest((kcsan_runtime::OBJECT, EXPORTS, &toolchain.description, output));
+        let sysroot = sysroot::prepare(toolchain, output)
+            .inspect_err(|cause| eprintln!("warning: std is not instrumented: {cause:#}"))
+            .ok();
+        let link_stamp =
+            digest((kcsan_runtime::OBJECT, PASS, &sysroot, EXPORTS, &toolchain.description, output));
         let runtime = output.join("tools").join(&link_stamp);
-        create_once(&runtime, |draft| write_runtime(draft, toolchain))?;
-        add_link_arguments(&mut settings, &runtime)?;
+        create_once(&runtime, write_runtime)?;
+        add_link_arguments(&mut settings, &runtime);
+        settings.extend(key::PASS, [runtime.join(PASS_FILE)]);
+        settings.extend(key::SYSROOT, sysroot);
         let directory = output.join("tools").join(digest((&c, settings.to_bytes())));
         let tools = Self { directory, c, compile_stamp, link_stamp };
         create_once(&tools.directory, |draft| tools.write_shims(draft, &settings))?;
@@ -118,32 +127,24 @@ impl Tools {
     }
 }
 
-/// Fills a draft and renames it, so that an invocation that runs beside this one sees all or nothing.
-fn create_once(directory: &Path, fill: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
-    if directory.is_dir() {
-        return Ok(());
-    }
-    let parent = directory.parent().context("the tools have a parent directory")?;
-    fs_err::create_dir_all(parent)?;
-    let draft = tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o777)).tempdir_in(parent)?;
-    fill(draft.path())?;
-    match fs_err::rename(draft.path(), directory) {
-        Err(_) if directory.is_dir() => Ok(()),
-        renamed => Ok(renamed?),
-    }
-}
-
 fn wrap_argument<'a>(symbols: impl IntoIterator<Item = &'a str>) -> String {
     symbols.into_iter().fold("-Wl".to_owned(), |argument, symbol| format!("{argument},--wrap={symbol}"))
 }
 
-fn write_runtime(draft: &Path, toolchain: &Toolchain) -> Result<()> {
+fn write_runtime(draft: &Path) -> Result<()> {
     fs_err::write(draft.join("runtime.o"), kcsan_runtime::OBJECT)?;
     fs_err::write(draft.join("exports"), EXPORTS)?;
-    fs_err::write(draft.join("glue.symbols"), glue::assemble(toolchain, &draft.join("glue.o"))?.join("\n"))?;
+    fs_err::write(draft.join(PASS_FILE), PASS)?;
     // Never unloaded, since threads and exit handlers point into it.
-    let options =
-        ["-shared", "runtime.o", "-o", SHARED_RUNTIME, "-Wl,-z,nodelete,-z,now,-Bsymbolic", "-pthread"];
+    let options = [
+        "-shared",
+        "runtime.o",
+        "-o",
+        SHARED_RUNTIME,
+        "-Wl,-z,nodelete,-z,now,-Bsymbolic",
+        "-pthread",
+        "-ldl",
+    ];
     let mut link = Command::new("cc");
     link.current_dir(draft).args(options).arg(format!("-Wl,-soname,{SHARED_RUNTIME}"));
     output_of(link.arg(wrap_argument(kcsan_runtime::WRAPPED.iter().copied())))?;
@@ -152,18 +153,15 @@ fn write_runtime(draft: &Path, toolchain: &Toolchain) -> Result<()> {
 
 /// An executable holds the runtime and exports it. A shared library brings a shared copy, which
 /// serves only if the program that loads it has none.
-fn add_link_arguments(settings: &mut Entries, runtime: &Path) -> Result<()> {
+fn add_link_arguments(settings: &mut Entries, runtime: &Path) {
     let path = |name| runtime.join(name).into_os_string();
     let wraps = OsString::from(wrap_argument(kcsan_runtime::WRAPPED.iter().copied()));
     let to_linker = |flag: &str, value: OsString| ["-Xlinker".into(), flag.into(), "-Xlinker".into(), value];
-    settings
-        .extend(key::LINK_EXECUTABLE, [path("runtime.o"), wraps.clone(), "-lpthread".into(), "-lc".into()]);
+    settings.extend(
+        key::LINK_EXECUTABLE,
+        [path("runtime.o"), wraps.clone(), "-lpthread".into(), "-ldl".into(), "-lc".into()],
+    );
     settings.extend(key::LINK_EXECUTABLE, to_linker("--dynamic-list", path("exports")));
     settings.extend(key::LINK_SHARED, [path(SHARED_RUNTIME), wraps]);
     settings.extend(key::LINK_SHARED, to_linker("-rpath", runtime.into()));
-    let symbols = fs_err::read_to_string(runtime.join("glue.symbols"))?;
-    if !symbols.is_empty() {
-        settings.extend(key::LINK_RUST, [path("glue.o"), wrap_argument(symbols.lines()).into()]);
-    }
-    Ok(())
 }

@@ -1,7 +1,8 @@
 //! Turns what a run logged into races with names.
 
 pub(crate) mod doctest;
-mod judge;
+pub(crate) mod doubts;
+mod instructions;
 pub(crate) mod naming;
 mod speculation;
 mod symbols;

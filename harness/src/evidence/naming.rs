@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 
 use kcsan_presets::{Config, Key};
-use kcsan_runtime::wire::{self, Kind, Operation, Order, Side, ThreadName, mode};
+use kcsan_runtime::wire::{self, Kind, Operation, Order, Side, ThreadName};
 
 use crate::base::function_name::plain;
 use crate::config::filter::Filter;
+use crate::evidence::speculation;
 use crate::evidence::symbols::{Sources, Symbols};
-use crate::evidence::{judge, speculation};
 use crate::model::Identity;
-use crate::model::{Access, Blame, Frame, Race, RaceKind, ValueChange};
+use crate::model::{Access, Blame, Frame, Proof, Race, RaceKind, ValueChange};
 use crate::run::events::{Modules, RawRace};
 
 /// Of the std frames above the user's code, the innermost is kept, and this many of the outermost.
@@ -55,12 +55,12 @@ impl Namer {
         Self { sources: Sources::new(root.clone()), root, symbols: Symbols::default(), verbose, known_races }
     }
 
-    /// `None` where a reordered access's window, or the C optimiser, leaves room for doubt.
+    /// `None` where the C optimiser leaves room for doubt.
     pub(crate) fn name(&mut self, raw: &RawRace, filter: &Filter) -> Option<Named> {
-        if !judge::is_proven(raw, &mut self.symbols) || speculation::may_be_made_up(raw, &mut self.symbols) {
+        if speculation::may_be_made_up(raw, &mut self.symbols) {
             return None;
         }
-        let wire::Race { watcher, partner, old_value, new_value, mask, blame, .. } = &raw.race;
+        let wire::Race { watcher, partner, old_value, new_value, mask, is_by_order, .. } = &raw.race;
         let sides = || [watcher, partner].into_iter().filter(|side| side.size != 0);
         let variable = self.symbols.variable(&raw.modules, sides().map(|side| side.address).max()?);
         let mut race = Race {
@@ -76,13 +76,19 @@ impl Namer {
                 new: *new_value,
                 mask: (*mask != 0).then_some(*mask),
             }),
-            blame: (blame.mode != 0).then(|| self.blame(blame, &raw.modules)).into_iter().collect(),
+            proof: if *is_by_order != 0 { Proof::Order } else { Proof::Witness },
+            blame: raw.blame.iter().map(|blame| self.blame(blame, &raw.modules)).collect(),
             ..Race::default()
         };
         race.accesses
             .iter_mut()
             .zip(&raw.thread_names)
             .for_each(|(access, name)| access.thread_name.clone_from(name));
+        // A weak release lets the earlier access come late, and a weak acquire lets the later one come early.
+        if let Some(first) = raw.blame.first() {
+            let (index, side) = if first.lacks == Order::RELEASE { (0, watcher) } else { (1, partner) };
+            race.accesses.get_mut(index)?.kind = access_type(side.kind, true);
+        }
         race.id = Identity::of(&race).id();
         race.suppressed_by = filter.suppression(&race, self.known_races);
         let rules = filter.matching(&race);
@@ -106,18 +112,14 @@ impl Namer {
         frames
     }
 
-    /// Whether a suspect is only std counting references, to a thread's handle or to anything else.
-    /// Much of that happens in prebuilt code, so scouting cannot follow it.
-    pub(crate) fn is_std_bookkeeping(&mut self, modules: &Modules, suspect: &wire::Suspect) -> bool {
-        let [first, second] =
-            [suspect.first, suspect.second].map(|side| self.symbols.functions(modules, side.pc));
-        let any = |functions: &[String], parts: &[&str]| {
-            functions.iter().any(|function| parts.iter().any(|part| function.contains(part)))
-        };
-        any(&second, &["alloc::sync::Arc<std::thread::", "alloc::sync::Weak<std::thread::"])
-            || (suspect.ordered != 0
-                && any(&second, &["alloc::sync::Weak<", "alloc::sync::Arc<"])
-                && any(&first, &["core::sync::atomic::"]))
+    /// The frame that chose the ordering of an atomic operation: the caller of std's atomic type, or C
+    /// that makes the operation itself. `None` if that is something else in std.
+    pub(crate) fn chooser(&mut self, modules: &Modules, stack: &wire::Stack) -> Option<Frame> {
+        const MOST_CALLS: usize = 6;
+        let frames = self.frames(modules, stack.addresses().take(MOST_CALLS));
+        let is_atomic_type =
+            |frame: &Frame| frame.is_std() && frame.file.as_ref().is_some_and(|file| file.contains("atomic"));
+        frames.into_iter().find(|frame| !is_atomic_type(frame)).filter(|frame| !frame.is_std())
     }
 
     /// The innermost frame outside std at one return address.
@@ -138,7 +140,7 @@ impl Namer {
             if self.verbose { self.frames(modules, side.spawned_at.addresses()) } else { Vec::new() };
         trim(&mut spawned_at);
         Access {
-            kind: access_type(side.kind),
+            kind: access_type(side.kind, false),
             size: side.size,
             address: side.address,
             thread: side.thread,
@@ -163,7 +165,7 @@ impl Namer {
             _ => "read-modify-write",
         };
         let (ordering, needs) = match blame.order {
-            Order::RELAXED if blame.mode == u64::from(mode::MISSING_RELEASE) => ("Relaxed", "Release"),
+            Order::RELAXED if blame.lacks == Order::RELEASE => ("Relaxed", "Release"),
             Order::RELAXED => ("Relaxed", "Acquire"),
             Order::RELEASE => ("Release", "AcqRel"),
             _ => ("Acquire", "AcqRel"),
@@ -172,7 +174,7 @@ impl Namer {
     }
 }
 
-fn access_type(kind: Kind) -> String {
+fn access_type(kind: Kind, is_reordered: bool) -> String {
     if kind.has(Kind::ASSERT) {
         return if kind.has(Kind::WRITE) { "assert no accesses" } else { "assert no writes" }.into();
     }
@@ -181,7 +183,7 @@ fn access_type(kind: Kind) -> String {
         (false, true) => "write",
         _ => "read",
     };
-    match (kind.has(Kind::MARKED), kind.has(Kind::REORDERED)) {
+    match (kind.has(Kind::MARKED), is_reordered) {
         (false, false) => base.into(),
         (true, false) => format!("{base} (marked)"),
         (false, true) => format!("{base} (reordered)"),

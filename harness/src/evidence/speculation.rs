@@ -8,9 +8,9 @@
 //! - Before version 20, Clang turns `flag ? a : b` into a load of each, if both are statics or C++
 //!   members. The two hooks then stand side by side, with one place in the source.
 
-use iced_x86::FlowControl;
 use kcsan_runtime::wire::{Kind, Side};
 
+use crate::evidence::instructions;
 use crate::evidence::symbols::{Module, Symbols};
 use crate::run::events::RawRace;
 
@@ -60,12 +60,12 @@ fn habit_of(producer: &str) -> Option<Habit> {
 
 /// Whether the call that holds the address `call` has a like one beside it, with no branch between.
 fn has_twin(module: &Module, call: u64) -> bool {
-    let jumps: Vec<_> =
-        module.instructions_around(call).filter(|step| step.flow_control() != FlowControl::Next).collect();
-    jumps.windows(2).filter(|pair| pair.iter().any(|step| step.next_ip() == call + 1)).any(|pair| {
-        pair.iter().all(|step| step.is_call_near())
-            && pair[0].near_branch_target() == pair[1].near_branch_target()
-            && module.frames(pair[0].ip()) == module.frames(pair[1].ip())
+    let Some((architecture, code, start)) = module.function_around(call) else { return false };
+    let jumps = instructions::transfers(architecture, code, start);
+    jumps.windows(2).filter(|pair| pair.iter().any(|step| step.next == call + 1)).any(|pair| {
+        pair[0].callee.is_some()
+            && pair[0].callee == pair[1].callee
+            && module.frames(pair[0].address) == module.frames(pair[1].address)
     })
 }
 

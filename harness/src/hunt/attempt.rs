@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
+use kcsan_presets::Key;
 use kcsan_runtime::wire::{self, Counter, Plan, Target, flag};
 
 use super::binary::Binary;
@@ -56,8 +57,8 @@ pub(super) struct Observation<'a> {
     /// The test whose thread crashed.
     pub(super) culprit: Option<&'a str>,
     pub(super) suspects: Vec<(wire::Suspect, Modules)>,
-    /// The sites of each proven race, and its mode.
-    pub(super) witnessed: Vec<(Pair, u32)>,
+    /// The sites of each proven race.
+    pub(super) witnessed: Vec<Pair>,
     pub(super) starved: Vec<Pair>,
     /// The tests that have something to race with.
     pub(super) threaded: HashSet<&'a str>,
@@ -88,6 +89,7 @@ impl<'a> Binary<'a> {
         let on_event = |event, session: &Session| match event {
             Event::Suspect(suspect, modules) => suspects.push((suspect, modules)),
             Event::Race(raw) => witnessed.extend(self.record(job, &raw, session)),
+            Event::AtomicSite(site, modules) => self.note_weak_ordering(&site, &modules),
             Event::LastStack(stack) => stacks.push(*stack),
         };
         let finished = self.trial(job, attempt).run(on_event, |load| permit.note_load(load))?;
@@ -137,7 +139,6 @@ impl<'a> Binary<'a> {
         }
         let plan = Plan {
             scout: (hunt.scouts() && !attempt.is_off).into(),
-            optimised: self.program.optimised.into(),
             libtest: self.is_libtest().into(),
             together: (job.at_once() > 1).into(),
             ..attempt.plan
@@ -174,12 +175,21 @@ impl<'a> Binary<'a> {
         Some(Relocation::new(job.doctest?, &self.hunt.filter.root))
     }
 
+    fn note_weak_ordering(&self, site: &wire::AtomicSite, modules: &Modules) {
+        if self.hunt.config.flag(Key::Strict) && !lock(&self.hunt.outcome).checked.has_unchecked_orderings {
+            let chooser = lock(&self.namer).chooser(modules, &site.stack);
+            let is_users = chooser.and_then(|frame| frame.file).is_some_and(|file| !file.starts_with('/'));
+            lock(&self.hunt.outcome).checked.has_unchecked_orderings |= is_users;
+        }
+    }
+
     fn count(&self, session: &Session) {
         let header = session.header();
         let mut coverage = lock(&self.hunt.coverage);
         coverage.had_threads |= header.nested_threads.load(Relaxed) != 0;
         coverage.was_enabled |= header.settings.flags & flag::EARLY_ENABLE != 0
             || header.control.was_switched_on.load(Relaxed) != 0;
+        coverage.doubts |= header.doubts.load(Relaxed);
         drop(coverage);
         let checked = &mut lock(&self.hunt.outcome).checked;
         checked.runs += 1;
@@ -226,8 +236,8 @@ impl<'a> Binary<'a> {
         }
     }
 
-    fn record(&self, job: &Job<'_>, raw: &RawRace, session: &Session) -> Option<(Pair, u32)> {
-        let wire::Race { watcher, partner, blame, .. } = &raw.race;
+    fn record(&self, job: &Job<'_>, raw: &RawRace, session: &Session) -> Option<Pair> {
+        let wire::Race { watcher, partner, .. } = &raw.race;
         // A test that stages its own race collects the report itself.
         if watcher.capture != 0 || (partner.size != 0 && partner.capture != 0) {
             return None;
@@ -249,7 +259,7 @@ impl<'a> Binary<'a> {
         if let Some(race) = lock(&hunt.findings).add(named).filter(|_| is_new) {
             (hunt.observer)(Progress::Race(race));
         }
-        Some((pair(watcher.site, partner.site), blame.mode as u32))
+        Some(pair(watcher.site, partner.site))
     }
 }
 

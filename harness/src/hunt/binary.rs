@@ -23,8 +23,6 @@ pub(super) struct Binary<'a> {
     pub(super) namer: Mutex<Namer>,
     /// The ids of each test's new races.
     pub(super) races: Mutex<HashMap<String, BTreeSet<String>>>,
-    /// By two sites and whether they were ordered. Naming them again for each test would be slow.
-    pub(super) worth_a_run: Mutex<HashMap<(u32, u32, u32), bool>>,
     /// How many tests the user allows at once.
     pub(super) asked_threads: Option<usize>,
 }
@@ -42,7 +40,6 @@ impl<'a> Binary<'a> {
             roll: Roll::new([]),
             namer: Mutex::new(Namer::new(hunt.filter.root.clone(), hunt.config)),
             races: Mutex::default(),
-            worth_a_run: Mutex::default(),
             asked_threads: asked_threads.filter(|&threads| threads > 0),
         }
     }

@@ -5,7 +5,6 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use kcsan_presets::Key;
 
 use super::binary::{Binary, TOGETHER};
 use super::effort::{Budget, Spent};
@@ -150,10 +149,9 @@ impl<'a> Binary<'a> {
         job_of: impl Fn(&'a str) -> Job<'a>,
         memory: &mut Memory,
     ) -> Vec<Quarry<'a>> {
-        let weak_memory = self.hunt.config.flag(Key::WeakMemory);
         let mut quarry = |job, result: TestResult, elapsed| Quarry {
             job,
-            leads: Leads::new(weak_memory, memory.take(&result.name)),
+            leads: Leads::new(memory.take(&result.name)),
             spent: Spent {
                 runs: result.runs,
                 time: elapsed,
@@ -192,9 +190,7 @@ impl<'a> Binary<'a> {
                 _ => vec![TOGETHER],
             };
             for &place in owners.iter().filter_map(|owner| places.get(owner)) {
-                if self.is_worth_a_run(&suspect, &modules) {
-                    quarries[place].note(&suspect, &modules, first.elapsed, Stress::default());
-                }
+                quarries[place].note(&suspect, &modules, first.elapsed, Stress::default());
             }
         }
         // It will mostly run two tests at a time.

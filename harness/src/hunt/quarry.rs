@@ -140,18 +140,11 @@ impl<'a> Binary<'a> {
         quarry.leads.note_attempt(aiming, &seen.starved);
         for (suspect, modules) in &seen.suspects {
             // Each test's own threads have their own runs.
-            if (!is_together || suspect.across_tests != 0) && self.is_worth_a_run(suspect, modules) {
+            if !is_together || suspect.across_tests != 0 {
                 quarry.note(suspect, modules, longest_gap, stress);
             }
         }
-        seen.witnessed.iter().for_each(|&(sites, mode)| quarry.leads.confirm(sites, mode, aiming));
-    }
-
-    pub(super) fn is_worth_a_run(&self, suspect: &wire::Suspect, modules: &Modules) -> bool {
-        let key = (suspect.first.site, suspect.second.site, suspect.ordered);
-        *lock(&self.worth_a_run)
-            .entry(key)
-            .or_insert_with(|| !lock(&self.namer).is_std_bookkeeping(modules, suspect))
+        seen.witnessed.iter().for_each(|&sites| quarry.leads.confirm(sites, aiming));
     }
 
     /// Our delays are to blame for a failure only if the same job passes without them.

@@ -10,6 +10,7 @@ use super::machine::{Machine, lock};
 use super::rerun::Rerun;
 use crate::build::Program;
 use crate::config::filter::Filter;
+use crate::evidence::doubts;
 use crate::model::partition::Partition;
 use crate::model::{Outcome, Race, Status, TestResult};
 use crate::verdict::findings::Findings;
@@ -60,6 +61,8 @@ pub(crate) struct Hunt<'a> {
 pub(crate) struct Coverage {
     pub(super) was_enabled: bool,
     pub(super) had_threads: bool,
+    /// Bits of `wire::doubt`.
+    pub(super) doubts: u32,
     /// Tests matched, though this shard may hold none of them, or they were only to be listed.
     pub(super) had_tests: bool,
 }
@@ -83,6 +86,11 @@ impl Hunt<'_> {
             .checked
             .not_instrumented
             .extend(self.filter.territories.iter().filter_map(|territory| territory.opted_out_as.clone()));
+        if self.config.flag(Key::Strict) {
+            outcome
+                .warnings
+                .extend(doubts::warnings(lock(&self.coverage).doubts, self.config.flag(Key::WeakMemory)));
+        }
         let cause = self.why_nothing_was_checked(&outcome);
         outcome.warnings.extend(cause.map(|cause| format!("{NOTHING_CHECKED}: {cause}")));
         outcome

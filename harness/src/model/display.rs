@@ -2,17 +2,17 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use crate::model::{Access, Blame, Frame, Race};
+use crate::model::{Access, Blame, Frame, Proof, Race};
 
 const RULE: &str = "==================================================================";
 
 impl Display for Race {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         writeln!(f, "{RULE}\nBUG: KCSAN: {}", self.title())?;
-        for access in &self.accesses {
+        for (index, access) in self.accesses.iter().enumerate() {
             let origin = if self.accesses.len() == 1 { "race at unknown origin, with " } else { "" };
             write!(f, "\n{origin}")?;
-            write_access(f, access, self.blame.first())?;
+            write_access(f, access, self.blame.first(), index > 0 || self.proof == Proof::Witness)?;
         }
         if let Some(name) = &self.variable {
             writeln!(f, "\nlocation: static {name}")?;
@@ -28,6 +28,12 @@ impl Display for Race {
                 )?;
             }
         }
+        f.write_str(match self.proof {
+            Proof::Witness => {
+                "\nproof: by witness. One thread stood at its access while the other made its own.\n"
+            }
+            Proof::Order => "\nproof: by order. Nothing between the two accesses orders them.\n",
+        })?;
         for Blame { operation, ordering, needs, frames } in &self.blame {
             writeln!(f, "\nto blame: this {operation} is {ordering}, and needs {needs}:")?;
             write_frames(f, frames.iter().skip_while(|frame| frame.is_std()).take(3))?;
@@ -49,13 +55,11 @@ impl Display for Race {
     }
 }
 
-fn write_access(f: &mut Formatter<'_>, access: &Access, blame: Option<&Blame>) -> fmt::Result {
+fn write_access(f: &mut Formatter<'_>, access: &Access, blame: Option<&Blame>, has_cpu: bool) -> fmt::Result {
     let Access { kind, address, size, thread, thread_name, cpu, .. } = access;
     let context = if access.interrupt { "interrupt in task" } else { "task" };
-    writeln!(
-        f,
-        "{kind} to {address:#x} of {size} bytes by {context} {thread} ({thread_name}) on cpu {cpu}:"
-    )?;
+    let cpu = if has_cpu { format!(" on cpu {cpu}") } else { String::new() };
+    writeln!(f, "{kind} to {address:#x} of {size} bytes by {context} {thread} ({thread_name}){cpu}:")?;
     write_frames(f, &access.frames)?;
     if let Some(frame) = blame.filter(|_| kind.contains("reordered")).and_then(Blame::top) {
         writeln!(f, "  |\n  +-> reordered to: {frame}")?;

@@ -111,6 +111,9 @@ pub struct Checked {
     /// Reports and watchpoints lost to a full table.
     pub dropped: u64,
     pub not_instrumented: Vec<String>,
+    /// The workspace's code ran atomics weaker than `SeqCst`, whose orderings this preset does not check.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_unchecked_orderings: bool,
 }
 
 /// What an [`Outcome`] comes to.

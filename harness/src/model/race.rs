@@ -11,6 +11,9 @@ pub struct Race {
     /// A hash of the kind and the accesses' [`Site`]s: the same in every run and on every machine.
     pub id: String,
     pub kind: RaceKind,
+    /// How it is known to be a race. It is no part of the `id`.
+    #[serde(default)]
+    pub proof: Proof,
     /// Every test in which it was seen, sorted.
     pub tests: Vec<String>,
     /// Two accesses, or one for a race of unknown origin.
@@ -43,6 +46,17 @@ pub enum RaceKind {
     Assert,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Proof {
+    /// One thread was held at its access while the other came to its own.
+    #[default]
+    Witness,
+    /// Nothing that ran between the two accesses can have ordered them.
+    Order,
+}
+
 /// One side of a race.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -55,6 +69,7 @@ pub struct Access {
     /// The kernel's id of the thread.
     pub thread: u32,
     pub thread_name: String,
+    /// 0 for the earlier access of a proof by order, where it is not known.
     pub cpu: u32,
     /// Made by a signal handler.
     pub interrupt: bool,

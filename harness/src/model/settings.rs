@@ -3,7 +3,8 @@
 use kcsan_presets::{Config, Key};
 use kcsan_runtime::wire::{Settings, flag};
 
-const FLAGS: [(Key, u32); 14] = [
+const FLAGS: [(Key, u32); 15] = [
+    (Key::Strict, flag::STRICT),
     (Key::SkipRandomize, flag::SKIP_RANDOMIZE),
     (Key::DelayRandomize, flag::DELAY_RANDOMIZE),
     (Key::EarlyEnable, flag::EARLY_ENABLE),

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use kcsan_runtime::wire::postmortem::{self, LastStack};
 use kcsan_runtime::wire::roster::Roster;
-use kcsan_runtime::wire::{self, Announcement, Header, Plain, RecordHead, Step, Suspect, tag};
+use kcsan_runtime::wire::{self, AtomicSite, Blame, Header, Plain, RecordHead, Suspect, tag};
 
 use super::names;
 
@@ -19,8 +19,7 @@ pub(crate) type Modules = Arc<Vec<(u64, PathBuf)>>;
 
 pub(crate) struct RawRace {
     pub(crate) race: wire::Race,
-    pub(crate) steps: Vec<Step>,
-    pub(crate) announcements: Vec<Announcement>,
+    pub(crate) blame: Vec<Blame>,
     pub(crate) modules: Modules,
     /// Those of the watcher and the partner, whole.
     pub(crate) thread_names: [String; 2],
@@ -35,6 +34,7 @@ pub(crate) struct RawStack {
 pub(crate) enum Event {
     Race(Box<RawRace>),
     Suspect(Suspect, Modules),
+    AtomicSite(Box<AtomicSite>, Modules),
     LastStack(Box<RawStack>),
 }
 
@@ -93,19 +93,13 @@ impl Reader {
         let modules = || self.modules.get(&head.pid).cloned().unwrap_or_default();
         match head.tag {
             tag::SUSPECT => Some(Event::Suspect(Suspect::split_from(body)?.0, modules())),
+            tag::ATOMIC_SITE => Some(Event::AtomicSite(Box::new(AtomicSite::split_from(body)?.0), modules())),
             tag::RACE | tag::PROVISIONAL_RACE => {
                 let (race, mut rest) = wire::Race::split_from(body)?;
-                let steps = take(&mut rest, race.steps)?;
-                let announcements = take(&mut rest, race.announced)?;
+                let blame = take(&mut rest, race.blame_count)?;
                 let thread_names = [&race.watcher, &race.partner]
                     .map(|side| names::whole(roster, &side.name, &side.root_name));
-                Some(Event::Race(Box::new(RawRace {
-                    race,
-                    steps,
-                    announcements,
-                    modules: modules(),
-                    thread_names,
-                })))
+                Some(Event::Race(Box::new(RawRace { race, blame, modules: modules(), thread_names })))
             }
             postmortem::TAG => {
                 let (last, _) = LastStack::split_from(body)?;
@@ -161,22 +155,22 @@ mod tests {
         std::iter::from_fn(|| reader.next(Log(&words, None), live)).collect()
     }
 
-    /// A log, and the old value and the number of steps of each race in it.
+    /// A log, and the old value and the number of culprits of each race in it.
     fn random_log(random: &mut StdRng) -> (Vec<u8>, Vec<(u64, usize)>) {
         let (mut log, mut races) = (Vec::new(), Vec::new());
         append(&mut log, tag::MODULES, &[4096u64.as_bytes(), 5u64.as_bytes(), b"/a/bc"].concat());
         for _ in 0..random.random_range(0..6) {
             let race = wire::Race {
                 old_value: random.random(),
-                steps: random.random_range(0..4),
+                blame_count: random.random_range(0..4),
                 ..Plain::zeroed()
             };
             append(
                 &mut log,
                 tag::RACE,
-                &[race.as_bytes(), &Step::zeroed().as_bytes().repeat(race.steps as usize)].concat(),
+                &[race.as_bytes(), &Blame::zeroed().as_bytes().repeat(race.blame_count as usize)].concat(),
             );
-            races.push((race.old_value, race.steps as usize));
+            races.push((race.old_value, race.blame_count as usize));
         }
         (log, races)
     }
@@ -188,7 +182,7 @@ mod tests {
             let (log, written) = random_log(&mut random);
             let summary = |event| match event {
                 Event::Race(raw) if *raw.modules == [(4096, "/a/bc".into())] => {
-                    (raw.race.old_value, raw.steps.len())
+                    (raw.race.old_value, raw.blame.len())
                 }
                 _ => panic!("not a race in its module"),
             };

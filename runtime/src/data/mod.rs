@@ -2,4 +2,6 @@
 
 linked_modules!(dice zeroed);
 
+pub mod arena;
 pub mod span;
+pub mod trace;

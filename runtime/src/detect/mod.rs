@@ -1,5 +1,5 @@
 //! The detectors, and the delays that help them.
 
-linked_modules!(patch sampler scout stress watch weak witness);
+linked_modules!(order patch sampler stress witness);
 
-mod slot;
+pub mod watch;

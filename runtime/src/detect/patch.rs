@@ -14,11 +14,10 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use crate::data::zeroed::Zeroed;
-use crate::detect::{sampler, scout};
-use crate::platform::{self, CallSite};
+use crate::platform::{self, CallSite, SignalsBlocked};
 use crate::state::access::Access;
-use crate::state::session::Session;
-use crate::state::thread;
+use crate::state::peer;
+use crate::state::session::{self, Session};
 use crate::wire::{Kind, flag};
 
 const LIVE_NS: u64 = 3_000_000;
@@ -123,13 +122,15 @@ pub fn note_surplus(session: Session, now: u64) {
         SURPLUS.fetch_add(1, Relaxed);
         return;
     }
-    let wanted = session.has(flag::PATCH_CALLS) && (1..50).contains(&session.settings.stall_budget_percent);
-    let ripe =
-        now > sampler::started_at() + WARM_UP_NS && !scout::is_thorough() && !TIMER_STARTED.load(Relaxed);
-    if wanted && ripe && thread::is_multithreaded() && !TIMER_STARTED.swap(true, Relaxed) {
+    let wanted = CallSite::CAN_SWITCH
+        && session.has(flag::PATCH_CALLS)
+        && (1..50).contains(&session.settings.stall_budget_percent);
+    let ripe = now > session::started_at() + WARM_UP_NS && !TIMER_STARTED.load(Relaxed);
+    if wanted && ripe && peer::is_multithreaded() && !TIMER_STARTED.swap(true, Relaxed) {
         let text = platform::own_text();
         // Where policy forbids writable code, the calls simply stay.
         if platform::make_code_writable(&text) && with_list(1, |list| list.text = text) {
+            let _inherited = SignalsBlocked::new();
             platform::spawn_bare_thread(keep_time);
         }
     }

@@ -6,8 +6,8 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::detect::watch::{self, Stall};
-use crate::detect::{patch, scout, weak};
+use super::watch::stall::{self, Stall};
+use super::{order, patch};
 use crate::platform;
 use crate::state::access::Access;
 use crate::state::session::Session;
@@ -24,15 +24,6 @@ const IN_TEST_SKIP: u32 = 100;
 
 /// The moment from which the budget allows the next stall.
 static AFFORDABLE_FROM: AtomicU64 = AtomicU64::new(0);
-static STARTED_AT: AtomicU64 = AtomicU64::new(0);
-
-pub fn start() {
-    STARTED_AT.store(platform::now(), Relaxed);
-}
-
-pub fn started_at() -> u64 {
-    STARTED_AT.load(Relaxed)
-}
 
 pub fn next_skip(session: Session, local: &Local) -> u32 {
     let longest = if local.capture.get() == 0 { u32::MAX } else { IN_TEST_SKIP };
@@ -67,9 +58,7 @@ pub fn grant(local: &Local) {
 pub fn sample(access: &Access, watchable: bool) {
     let Access { session, local, .. } = *access;
     if patch::is_resting() {
-        if !scout::is_on() {
-            patch::retire(access);
-        }
+        patch::retire(access);
         return local.skip.set(local.random_below(2 * PATCHING_GRANT));
     }
     if !watchable && session.is_enabled() {
@@ -81,20 +70,20 @@ pub fn sample(access: &Access, watchable: bool) {
     // An in-test race exists only to be watched.
     let budgeted = percent != 0 && local.capture.get() == 0;
     if !watchable || (budgeted && start < AFFORDABLE_FROM.load(Relaxed)) {
-        return patch::note_surplus(session, start);
+        // The clocks need every hook.
+        if !order::is_on() {
+            patch::note_surplus(session, start);
+        }
+        return;
     }
     let Some(_live) = patch::Live::if_not_resting() else { return };
     let stall = Stall { nanoseconds: stall_length(access), sleeps: percent != 0 };
-    watch::watch(access, stall);
+    stall::watch(access, stall);
     charge(session, start);
-    // Half of the samples, so that stepping leaves some of the budget to stalls. Scouting aims better.
-    if session.has(flag::WEAK_MEMORY) && session.plan.scout == 0 && local.random_below(2) == 0 {
-        weak::follow_to_release(access, None);
-    }
 }
 
 /// Takes the time since `start` out of the budget.
-pub fn charge(session: Session, start: u64) {
+fn charge(session: Session, start: u64) {
     let end = platform::now();
     session.count_delay(end - start);
     let earning_time = |stall: u64| (stall * 100).checked_div(session.settings.stall_budget_percent.into());
@@ -106,7 +95,7 @@ pub fn charge(session: Session, start: u64) {
 }
 
 /// As in the kernel, randomness takes less off the stalls of read-writes and assertions.
-pub fn stall_length(access: &Access) -> u64 {
+fn stall_length(access: &Access) -> u64 {
     let Access { session, local, span, .. } = *access;
     let control = &session.control;
     let longest =

@@ -5,11 +5,13 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::order;
 use crate::data::dice::Dice;
-use crate::detect::scout::Visit;
 use crate::platform;
-use crate::state::access::Atomic;
+use crate::state::access::{Access, Atomic};
+use crate::state::peer::Peer;
 use crate::state::session::Session;
+use crate::state::stack;
 use crate::state::thread::Local;
 
 /// Executions after which a site's chance of a pause has halved. Loops would take the whole budget.
@@ -24,15 +26,39 @@ fn dice_at(session: Session, local: &Local, place: u64) -> Dice {
 
 /// After the operation, so that a thread which has just taken a lock pauses inside it, and one which
 /// has just checked a flag pauses before it acts on it.
-#[inline]
-pub fn after_atomic(session: Session, local: &Local, visit: Visit, atomic: Atomic) {
-    let chance = session.plan.pause_chance;
-    if chance == 0 || (session.plan.pause_only_checks != 0 && (atomic.writes() || visit.occurrence > 2)) {
+#[inline(always)]
+pub fn after_atomic(access: &Access, atomic: Atomic) {
+    if access.session.plan.pause_chance != 0 {
+        consider_pause(access, atomic);
+    }
+}
+
+#[inline(never)]
+fn consider_pause(access: &Access, atomic: Atomic) {
+    let Access { session, local, caller, .. } = *access;
+    let Some(track) = local.track.get().filter(|_| order::is_tested_code(local)) else { return };
+    let key = stack::site_key(local, caller);
+    let occurrence = track.visit(!key);
+    if session.plan.pause_only_checks != 0 && (atomic.writes() || occurrence > 2) {
         return;
     }
-    let mut dice = dice_at(session, local, u64::from(visit.key) << 32 | u64::from(visit.occurrence));
-    if dice.below((visit.occurrence / FADING + 1).saturating_mul(256)) < chance {
-        pause(session, local, dice, session.plan.pause_us);
+    let mut dice = dice_at(session, local, u64::from(key) << 32 | u64::from(occurrence));
+    if dice.below((occurrence / FADING + 1).saturating_mul(256)) < session.plan.pause_chance {
+        pause(session, dice, session.plan.pause_us);
+    }
+}
+
+/// A child that has ended by the time that its parent drops its handle is ordered before the next child.
+/// So it lets the parent go first.
+pub fn await_parent(peer: &Peer) {
+    const STEP_NS: u64 = 20_000;
+    const MOST_STEPS: u32 = 100;
+    for _ in 0..MOST_STEPS {
+        let is_back = peer.announced.load(Relaxed) == peer.ordinal.get();
+        platform::sleep(STEP_NS);
+        if is_back {
+            break;
+        }
     }
 }
 
@@ -40,14 +66,13 @@ pub fn after_atomic(session: Session, local: &Local, visit: Visit, atomic: Atomi
 pub fn at_thread_start(session: Session, local: &Local, child: u32) {
     let mut dice = dice_at(session, local, child.into());
     if session.plan.start_pause_us != 0 && dice.below(2) == 0 {
-        pause(session, local, dice, session.plan.start_pause_us);
+        pause(session, dice, session.plan.start_pause_us);
     }
 }
 
 #[cold]
-fn pause(session: Session, local: &Local, mut dice: Dice, longest_us: u32) {
-    // A pause inside a weak-memory window would only use up its partner's patience.
-    if SPENT_NS.load(Relaxed) / 1000 < session.plan.pause_budget_us.into() && local.window.get().is_none() {
+fn pause(session: Session, mut dice: Dice, longest_us: u32) {
+    if SPENT_NS.load(Relaxed) / 1000 < session.plan.pause_budget_us.into() {
         let start = platform::now();
         platform::sleep(u64::from(dice.below(longest_us) >> dice.below(3)) * 1000);
         let paused = platform::now() - start;

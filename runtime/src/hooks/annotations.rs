@@ -3,13 +3,14 @@
 use core::ffi::c_int;
 
 use crate::data::span::Span;
-use crate::detect::{sampler, watch};
+use crate::detect::sampler;
+use crate::detect::watch::scope;
 use crate::dispatch;
 use crate::platform::{self, Caller};
 use crate::state::access::Access;
-use crate::state::excuse;
 use crate::state::session::Session;
 use crate::state::thread::{self, Context};
+use crate::state::{excuse, lives};
 use crate::wire::{Header, Kind};
 
 /// Unbalanced calls are the program's mistake, and must not wrap around.
@@ -76,14 +77,14 @@ extern "C" fn __kcsan_assert_exclusive_access(address: usize, size: usize) {
 }
 
 fn with_assertion<R>(span: Span, caller: Caller, action: impl FnOnce(Access) -> R) -> Option<R> {
-    thread::enter(|session, local| action(Access::classified(session, local, caller, span)))
+    dispatch::enter(|session, local| action(Access::classified(session, local, caller, span)))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_assert_exclusive_bits(address: usize, size: usize, mask: u64) {
     if mask != 0 && super::memory::needs_attention(address, size) {
         let span = Span { address, size, kind: assertion_kind(false) };
-        with_assertion(span, platform::caller(), |access| Access { mask, ..access }.check());
+        with_assertion(span, platform::caller(), |access| dispatch::check(&Access { mask, ..access }));
     }
     annotate(|context| context.marked_address = address);
 }
@@ -92,16 +93,16 @@ extern "C" fn __kcsan_assert_exclusive_bits(address: usize, size: usize, mask: u
 extern "C" fn __kcsan_begin_scoped(address: usize, size: usize, no_reads: c_int) -> usize {
     let span = Span { address, size, kind: assertion_kind(no_reads != 0) };
     let begin = |access: Access| {
-        access.check();
+        dispatch::check(&access);
         let wanted = size != 0 && access.session.is_enabled() && !access.is_excused();
-        wanted.then(|| watch::begin_scope(&access)).flatten()
+        wanted.then(|| scope::begin_scope(&access)).flatten()
     };
     with_assertion(span, platform::caller(), begin).flatten().unwrap_or(0)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_end_scoped(token: usize) {
-    thread::enter(|session, _| watch::end_scope(session, token));
+    dispatch::enter(|session, _| scope::end_scope(session, token));
 }
 
 #[unsafe(no_mangle)]
@@ -113,7 +114,7 @@ pub(super) extern "C" fn __kcsan_data_racy(address: usize, size: usize) {
 unsafe extern "C" fn __kcsan_control(command: *const u8, length: usize) -> c_int {
     // SAFETY: the caller passes that many bytes.
     let command = unsafe { core::slice::from_raw_parts(command, length) };
-    let done = thread::enter(|session, local| {
+    let done = dispatch::enter(|session, local| {
         let result = session.control.execute(command);
         local.skip.set(sampler::next_skip(session, local));
         local.pay_attention();
@@ -136,8 +137,9 @@ unsafe extern "C" fn __kcsan_counter(name: *const u8, length: usize, value: *mut
 /// Returns the session, in whose log the caller finds them.
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_capture(token: u32) -> Option<&'static Header> {
-    thread::enter(|session, local| {
+    dispatch::enter(|session, local| {
         local.capture.set(token);
+        lives::update(local);
         local.skip.set(sampler::next_skip(session, local));
         local.pay_attention();
         session.header()

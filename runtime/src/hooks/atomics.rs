@@ -1,12 +1,13 @@
 //! Atomic operations. The compilers replace them with these calls, so the hooks perform them.
 //!
-//! On x86-64 only a store costs more as `SeqCst`. Everything else is performed as `SeqCst`, which is
-//! at least what the program asked for.
+//! A store is performed as `Release` unless it asks for `SeqCst`, and all else as `SeqCst`. That is at
+//! least what the program asked for, and on x86-64 it costs no more.
 
-use core::sync::atomic::Ordering::{Release, SeqCst};
+use core::sync::atomic::Ordering::{AcqRel, Release, SeqCst};
 use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, fence};
 
-use crate::detect::{watch, weak};
+use crate::detect::order;
+use crate::detect::watch::table;
 use crate::dispatch;
 use crate::platform::{self, Caller};
 use crate::state::access::{Atomic, Pending};
@@ -138,6 +139,19 @@ impl<T: Word, F: Fn() -> T> Pending for Call<T, F> {
         self.condition.map_or(0, |(expected, _)| expected.low_bits())
     }
 
+    fn intent(&self) -> (Atomic, Order) {
+        (self.atomic, self.condition.map_or(Order::RELAXED, |(_, order)| order))
+    }
+
+    fn try_read(&mut self) -> Option<Atomic> {
+        if self.atomic.writes() && self.condition.is_none() {
+            return None;
+        }
+        // SAFETY: the program is about to use the place atomically.
+        let found = *self.found.insert(unsafe { T::load(self.place) });
+        Some(self.given(|| found)).filter(|atomic| !atomic.writes())
+    }
+
     fn perform(&mut self) -> Atomic {
         let found = *self.found.insert((self.run)());
         self.given(|| found)
@@ -152,7 +166,7 @@ fn call<T: Word>(
     condition: Option<(T, Order)>,
     run: impl Fn() -> T,
 ) -> T {
-    if thread::local().casual.get() && !watch::scalar_may_be_watched(place as usize) {
+    if thread::local().casual.get() && !table::scalar_may_be_watched(place as usize) {
         return run();
     }
     checked(
@@ -169,7 +183,7 @@ fn checked<T: Word, F: Fn() -> T>(mut call: Call<T, F>, caller: Caller) -> T {
 
 /// Narrow values arrive in a whole register, whose upper bits the compilers do not agree on.
 macro_rules! atomic_hooks {
-    ($($bits:literal $word:ident $register:ident;)*) => {$(
+    ($($bits:literal $word:ident $signed:ident $register:ident;)*) => {$(
         atomic_hooks!(@hook $bits "load" |place: *mut $word, order: Order| -> $word {
             call(place, Operation::LOAD, order, None, || Word::load(place))
         });
@@ -186,7 +200,11 @@ macro_rules! atomic_hooks {
             "fetch_and" Word::update(place, |old| old & value),
             "fetch_or" Word::update(place, |old| old | value),
             "fetch_xor" Word::update(place, |old| old ^ value),
-            "fetch_nand" Word::update(place, |old| !(old & value))
+            "fetch_nand" Word::update(place, |old| !(old & value)),
+            "fetch_max" Word::update(place, |old| (old as $signed).max(value as $signed) as $word),
+            "fetch_min" Word::update(place, |old| (old as $signed).min(value as $signed) as $word),
+            "fetch_umax" Word::update(place, |old| old.max(value)),
+            "fetch_umin" Word::update(place, |old| old.min(value))
         );
         atomic_hooks!(@hook $bits "compare_exchange_val"
             |place: *mut $word, expected: $register, new: $register, order: Order, failure: Order| -> $word {
@@ -232,11 +250,11 @@ unsafe fn compare_exchange<T: Word>(place: *mut T, expected: T, new: T, order: O
 }
 
 atomic_hooks! {
-    8 u8 u32;
-    16 u16 u32;
-    32 u32 u32;
-    64 u64 u64;
-    128 u128 u128;
+    8 u8 i8 u32;
+    16 u16 i16 u32;
+    32 u32 i32 u32;
+    64 u64 i64 u64;
+    128 u128 i128 u128;
 }
 
 #[unsafe(no_mangle)]
@@ -244,15 +262,18 @@ extern "C" fn __tsan_atomic_thread_fence(order: Order) {
     if order.base() == Order::SEQ_CST {
         fence(SeqCst);
     }
-    if !thread::local().casual.get() {
-        dispatch::fence(order);
+    // AcqRel: the program's own fence. The clocks are read after its acquire, and written before its release.
+    fence(AcqRel);
+    if order::is_on() {
+        dispatch::fence(order, platform::caller());
+        fence(AcqRel);
     }
 }
 
-/// The call itself keeps the compiler from moving accesses. Between threads it orders nothing.
+/// The call itself keeps the compiler from moving accesses.
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_atomic_signal_fence(order: Order) {
-    if weak::compiler_fences_count() && !thread::local().casual.get() {
-        dispatch::fence(order);
+    if order::is_on() {
+        dispatch::enter(|_, local| order::compiler_fence(local, order));
     }
 }

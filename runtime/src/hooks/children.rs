@@ -3,6 +3,7 @@
 
 use core::ffi::{CStr, c_char, c_int};
 
+use super::unknown;
 use crate::platform;
 use crate::state::session::Session;
 use crate::state::thread;
@@ -21,6 +22,8 @@ unsafe fn note(process: u32, program: *const c_char) {
 macro_rules! spawn_wrappers {
     ($($name:literal)*) => {$(
         const _: () = {
+            // It passes pointers on as words.
+            #[allow(clashing_extern_declarations)]
             unsafe extern "C" {
                 #[link_name = concat!("__real_", $name)]
                 fn real(child: *mut u32, program: *const c_char, a: usize, b: usize, c: usize, d: usize) -> c_int;
@@ -32,6 +35,7 @@ macro_rules! spawn_wrappers {
                 let child = if child.is_null() { &raw mut own } else { child };
                 // SAFETY: the program's own call and pointers.
                 unsafe {
+                    unknown::enter_kernel();
                     let error = real(child, program, a, b, c, d);
                     if error == 0 {
                         note(*child, program);
@@ -58,6 +62,7 @@ macro_rules! exec_wrappers {
                 // SAFETY: the program's own call and pointers.
                 unsafe {
                     note(platform::process_id(), program);
+                    unknown::enter_kernel();
                     real(program, $($argument),*)
                 }
             }

@@ -1,134 +1,173 @@
-//! The allocator. Freeing a block counts as a write to all of it.
+//! The allocator. Freeing a block counts as a write to all of it, and a new block has no history.
 
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::memory::needs_attention;
-use crate::data::span::Span;
-use crate::detect::{scout, watch, weak};
-use crate::dispatch;
-use crate::platform::{self, Caller};
-use crate::state::session::Session;
+use crate::detect::order;
+use crate::detect::watch::table::WIDEST_SCALAR;
 use crate::state::{excuse, thread};
-use crate::wire::{Kind, flag};
+use crate::{dispatch, platform};
 
 unsafe extern "C" {
-    fn __real_malloc(size: usize) -> *mut c_void;
-    fn __real_calloc(count: usize, size: usize) -> *mut c_void;
     fn __real_posix_memalign(block: *mut *mut c_void, alignment: usize, size: usize) -> c_int;
     fn __real_realloc(block: *mut c_void, size: usize) -> *mut c_void;
 }
 
-// Relaxed: start-up writes them, and until they are seen a free goes unchecked.
-static FREE_IS_WRITE: AtomicBool = AtomicBool::new(false);
+/// Relaxed: start-up writes it, and until it is seen less is checked.
 static SIZES_ARE_KNOWN: AtomicBool = AtomicBool::new(false);
 
-pub fn start(session: Session) {
-    FREE_IS_WRITE.store(session.has(flag::FREE_IS_WRITE), Relaxed);
+pub fn start() {
     SIZES_ARE_KNOWN.store(platform::usable_size_matches_free(), Relaxed);
+}
+
+#[inline(always)]
+fn is_outermost() -> bool {
+    thread::local().context().in_allocator == 0
+}
+
+/// What the allocator does with its own memory and locks is no concern of the program's.
+#[inline(always)]
+fn as_allocator<R>(call: impl FnOnce() -> R) -> R {
+    let local = thread::local();
+    local.change_context(|context| context.in_allocator = context.in_allocator.wrapping_add(1));
+    let result = call();
+    local.change_context(|context| context.in_allocator = context.in_allocator.wrapping_sub(1));
+    result
 }
 
 /// `size` is asked for only off the fast path.
 #[inline(always)]
-fn check(block: usize, size: impl FnOnce() -> usize) {
-    if needs_attention(block, watch::WIDEST_SCALAR + 1) || excuse::has_ranges() {
-        check_slowly(block, weak::unstepped(thread::local(), size), platform::caller());
+fn check_free(block: usize, size: impl FnOnce() -> usize) {
+    if needs_attention(block, WIDEST_SCALAR + 1) || order::checks_accesses() || excuse::has_ranges() {
+        dispatch::free(block, size(), platform::caller());
     }
 }
 
-#[inline(never)]
-fn check_slowly(address: usize, size: usize, caller: Caller) {
-    let kind = Kind::WRITE | Kind::FREE;
-    dispatch::plain(address, if FREE_IS_WRITE.load(Relaxed) { size } else { 0 }, kind, caller);
-    excuse::forget_ranges_in(&Span { address, size, kind });
-    if !weak::survives_allocator(thread::local(), true) {
-        super::synchronise(|_| {});
+/// # Safety
+/// The program says that `block` is from libc's allocator.
+unsafe fn usable_size(block: *mut c_void) -> Option<usize> {
+    // SAFETY: by the contract.
+    SIZES_ARE_KNOWN.load(Relaxed).then(|| unsafe { platform::malloc_usable_size(block) })
+}
+
+/// # Safety
+/// `call` returns null or a new block of libc's allocator.
+#[inline(always)]
+unsafe fn allocate(size: usize, call: impl FnOnce() -> *mut c_void) -> *mut c_void {
+    let block = as_allocator(call);
+    if order::checks_accesses() && is_outermost() && !block.is_null() {
+        // SAFETY: by the contract. The program may use all that it has been given.
+        order::forget(block as usize, unsafe { usable_size(block) }.unwrap_or(size));
     }
+    block
 }
 
 #[inline(always)]
-fn call_allocator<R>(frees: bool, call: impl FnOnce() -> R) -> R {
-    let local = thread::local();
-    if local.window.get().is_none() {
-        return call();
+fn check_c_free(block: *mut c_void) {
+    if is_outermost() && !block.is_null() {
+        // SAFETY: the program is about to free it.
+        check_free(block as usize, || unsafe { usable_size(block) }.unwrap_or_else(free_of_unknown_size));
     }
-    weak::unstepped(local, || {
-        if !weak::survives_allocator(local, frees) {
-            weak::close(local);
-        }
-        call()
-    })
 }
 
-#[inline(always)]
-fn allocate(size: usize, call: impl FnOnce() -> *mut c_void) -> *mut c_void {
-    call_allocator(false, || {
-        let block = call();
-        scout::note_allocation(block as usize, size);
-        block
-    })
+/// The rest of the block keeps its history, which must not count if a library allocates it again.
+#[cold]
+fn free_of_unknown_size() -> usize {
+    order::enter_unknown(thread::local());
+    1
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __wrap_malloc(size: usize) -> *mut c_void {
-    // SAFETY: the program's own call.
-    allocate(size, || unsafe { __real_malloc(size) })
+macro_rules! allocating_wrappers {
+    ($($name:literal ($($argument:ident),*) $size:expr;)*) => {$(
+        const _: () = {
+            unsafe extern "C" {
+                #[link_name = concat!("__real_", $name)]
+                fn real($($argument: usize),*) -> *mut c_void;
+            }
+
+            #[unsafe(export_name = concat!("__wrap_", $name))]
+            unsafe extern "C" fn wrapper($($argument: usize),*) -> *mut c_void {
+                // SAFETY: the program's own call.
+                unsafe { allocate($size, || real($($argument),*)) }
+            }
+        };
+    )*};
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __wrap_calloc(count: usize, size: usize) -> *mut c_void {
-    // SAFETY: the program's own call.
-    allocate(count.saturating_mul(size), || unsafe { __real_calloc(count, size) })
-}
-
-#[inline(always)]
-fn check_c_block(block: *mut c_void) {
-    if thread::local().freeing.replace(0) != block as usize && !block.is_null() {
-        check(block as usize, || {
-            // SAFETY: the program says that the block is from this allocator.
-            if SIZES_ARE_KNOWN.load(Relaxed) { unsafe { platform::malloc_usable_size(block) } } else { 1 }
-        });
-    }
+allocating_wrappers! {
+    "malloc" (size) size;
+    "calloc" (count, size) count.saturating_mul(size);
+    "aligned_alloc" (alignment, size) size;
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_free(block: *mut c_void) {
-    check_c_block(block);
+    check_c_free(block);
     // SAFETY: the program's own call.
-    call_allocator(true, || unsafe { platform::__real_free(block) });
+    as_allocator(|| unsafe { platform::__real_free(block) });
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_realloc(block: *mut c_void, size: usize) -> *mut c_void {
-    check_c_block(block);
+    check_c_free(block);
     // SAFETY: the program's own call.
-    allocate(size, || unsafe { __real_realloc(block, size) })
+    unsafe { allocate(size, || __real_realloc(block, size)) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_posix_memalign(block: *mut *mut c_void, alignment: usize, size: usize) -> c_int {
     let mut error = 0;
     // SAFETY: the program's own call, which has written `block` if it succeeded.
-    allocate(size, || unsafe {
-        error = __real_posix_memalign(block, alignment, size);
-        if error == 0 { block.read() } else { core::ptr::null_mut() }
-    });
+    unsafe {
+        allocate(size, || {
+            error = __real_posix_memalign(block, alignment, size);
+            if error == 0 { block.read() } else { core::ptr::null_mut() }
+        })
+    };
     error
 }
 
-/// Stands in front of Rust's `dealloc` and `realloc`, whatever the global allocator. Their names
-/// change with the toolchain, so a stub that is made for it passes the real function along.
+#[inline(always)]
+fn allocate_for_rust(size: usize, call: impl FnOnce() -> usize) -> usize {
+    let block = as_allocator(call);
+    if block != 0 {
+        order::forget(block, size);
+    }
+    block
+}
+
+// Our pass puts these three in place of calls to Rust's global allocator, whichever that is.
+
 #[unsafe(no_mangle)]
-unsafe extern "C" fn __kcsan_rust_free(
+extern "C" fn __kcsan_rust_alloc(
+    size: usize,
+    alignment: usize,
+    real: extern "C" fn(usize, usize) -> usize,
+) -> usize {
+    allocate_for_rust(size, || real(size, alignment))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __kcsan_rust_dealloc(
+    block: usize,
+    size: usize,
+    alignment: usize,
+    real: extern "C" fn(usize, usize, usize),
+) {
+    check_free(block, || size);
+    as_allocator(|| real(block, size, alignment));
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __kcsan_rust_realloc(
     block: usize,
     size: usize,
     alignment: usize,
     new_size: usize,
-    real: unsafe extern "C" fn(usize, usize, usize, usize) -> usize,
+    real: extern "C" fn(usize, usize, usize, usize) -> usize,
 ) -> usize {
-    check(block, || size);
-    thread::local().freeing.set(block);
-    // SAFETY: the program's own call. `dealloc` ignores the last register and leaves no result.
-    unsafe { real(block, size, alignment, new_size) }
+    check_free(block, || size);
+    allocate_for_rust(new_size, || real(block, size, alignment, new_size))
 }

@@ -3,7 +3,7 @@
 use core::ffi::{c_int, c_void};
 
 use crate::data::span::Span;
-use crate::detect::{watch, weak};
+use crate::detect::watch::table;
 use crate::dispatch;
 use crate::platform::{self, Caller};
 use crate::state::thread;
@@ -19,7 +19,7 @@ unsafe extern "C" {
 pub(super) fn needs_attention(address: usize, size: usize) -> bool {
     let countdown = &thread::local().countdown;
     countdown.set(countdown.get().wrapping_sub(1));
-    countdown.get() < 0 || watch::may_be_watched(&Span { address, size, kind: Kind::READ })
+    countdown.get() < 0 || table::may_be_watched(&Span { address, size, kind: Kind::READ })
 }
 
 #[inline(always)]
@@ -119,16 +119,14 @@ unsafe fn checked_copy(to: *mut c_void, from: *const c_void, size: usize, caller
         dispatch::plain(address, size, kind, caller);
     }
     // SAFETY: the program's own call.
-    weak::unstepped(local, || unsafe { memmove(to, from, size) })
+    unsafe { memmove(to, from, size) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __tsan_memset(to: *mut c_void, byte: c_int, size: usize) -> *mut c_void {
-    // SAFETY: the program's own call.
-    let fill = || unsafe { memset(to, byte, size) };
-    if !needs_attention(to as usize, size) {
-        return fill();
+    if needs_attention(to as usize, size) {
+        dispatch::plain(to as usize, size, Kind::WRITE, platform::caller());
     }
-    dispatch::plain(to as usize, size, Kind::WRITE, platform::caller());
-    weak::unstepped(thread::local(), fill)
+    // SAFETY: the program's own call.
+    unsafe { memset(to, byte, size) }
 }

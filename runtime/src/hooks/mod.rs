@@ -5,29 +5,12 @@ mod atomics;
 mod children;
 mod heap;
 mod libc;
+mod locks;
 mod memory;
 mod names;
 mod signals;
 mod start;
+mod system;
 mod threads;
 mod tsan_interface;
 mod unknown;
-
-use crate::detect::weak;
-use crate::state::session::Session;
-use crate::state::thread::{self, Local};
-
-pub fn start(session: Session) {
-    heap::start(session);
-}
-
-/// Tells the runtime of synchronisation that is not an atomic operation.
-#[inline(always)]
-fn synchronise(note: impl FnOnce(&Local)) {
-    if !thread::local().casual.get() {
-        thread::enter(|_, local| {
-            weak::close(local);
-            note(local);
-        });
-    }
-}

@@ -2,8 +2,9 @@
 
 use core::ffi::{CStr, c_char, c_int};
 
+use crate::dispatch;
 use crate::platform::{self, PAGE_BYTES};
-use crate::state::thread;
+use crate::state::lives;
 use crate::wire::roster::{self, NAME_BYTES};
 
 /// How many words of each block are looked at, and how many pointers are followed.
@@ -19,7 +20,7 @@ unsafe extern "C" fn __wrap_pthread_setname_np(handle: usize, name: *const c_cha
     // SAFETY: the program's own call and string.
     let error = unsafe { __real_pthread_setname_np(handle, name) };
     if error == 0 && handle == platform::pthread_self() {
-        thread::enter(|session, local| {
+        dispatch::enter(|session, local| {
             // SAFETY: the call has just accepted it. Outside the runtime, `strlen` would count as an access.
             let cut = unsafe { CStr::from_ptr(name) }.to_bytes();
             // std names a thread first of all, while the argument of its routine still leads to its handle.
@@ -31,6 +32,7 @@ unsafe extern "C" fn __wrap_pthread_setname_np(handle: usize, name: *const c_cha
             local
                 .long_name
                 .set(long.inspect(|name| session.roster.add_name(name)).map_or(0, roster::hash_of));
+            lives::update(local);
         });
     }
     error

@@ -4,9 +4,9 @@ use core::ffi::c_int;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, SeqCst};
 use core::sync::atomic::{AtomicUsize, compiler_fence};
 
-use crate::detect::watch::Interruption;
-use crate::detect::{scout, weak};
-use crate::platform::{self, Handler, SIGNAL_COUNT, SIGTRAP, SignalAction, SignalContext, SignalInfo};
+use crate::detect::order;
+use crate::detect::watch::table::Interruption;
+use crate::platform::{self, Handler, SIGNAL_COUNT, SignalAction, SignalContext, SignalInfo};
 use crate::report::postmortem;
 use crate::state::session::Session;
 use crate::state::thread::{self, Context};
@@ -23,11 +23,6 @@ static HANDLERS: [AtomicUsize; SIGNAL_COUNT] = [const { AtomicUsize::new(0) }; S
 unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context: *mut SignalContext) {
     let local = thread::local();
     let outer = local.context();
-    // Only a fault can come while a window is open.
-    if !outer.busy && local.window.get().is_some() {
-        // SAFETY: on x86-64 the kernel passes a context to every handler.
-        weak::abandon(local, unsafe { &mut *context });
-    }
     let interruption = Interruption::of(outer.stalled_at);
     // The runtime's state for this thread is whole while it stalls, and at no other time inside it.
     let busy = outer.busy && outer.stalled_at == 0;
@@ -38,15 +33,15 @@ unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context:
     });
     // The handler's hooks must see the new context, and the interrupted code the old one.
     compiler_fence(SeqCst);
+    // Whoever sent the signal may have released with it, and the handler may have no hooks.
+    order::enter_unknown(local);
     if let Some(handler) =
         HANDLERS.get(signal as usize).map(|handler| handler.load(Acquire)).filter(|&address| address != 0)
     {
         // SAFETY: the program's handler. One that takes only the number ignores the other registers.
         unsafe { core::mem::transmute::<usize, Handler>(handler)(signal, info, context) };
     }
-    if !busy && local.window.get().is_some() {
-        thread::enter(|_, local| weak::close(local));
-    }
+    order::enter_unknown(local);
     compiler_fence(SeqCst);
     local.change_context(|context| *context = outer);
     local.pay_attention();
@@ -57,23 +52,18 @@ unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context:
 /// handler, and this returns the program's.
 fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<usize>) -> usize) -> usize {
     let Some(entry) = HANDLERS.get(signal as usize).filter(|_| signal > 0) else { return install(handler) };
-    if signal == SIGTRAP && handler.is_some() {
-        super::synchronise(|_| {});
-        weak::give_up_stepping();
-    }
     let ours = trampoline as Handler as usize;
     let function = handler.filter(|&handler| platform::is_handler_function(handler) && handler != ours);
     let previous = function.map_or_else(|| entry.load(Acquire), |function| entry.swap(function, AcqRel));
     if function.is_some()
         && !platform::is_fault(signal)
-        && let Some(session) = Session::get().filter(|session| session.has(flag::INTERRUPT_WATCHER))
+        && Session::get().is_some_and(|session| session.has(flag::INTERRUPT_WATCHER))
     {
         thread::local().note_company();
-        scout::wake(session);
+        order::expect_signals();
     }
     match install(handler.map(|handler| function.map_or(postmortem::for_kernel(signal, handler), |_| ours))) {
         old if old == ours => previous,
-        old if weak::is_step_handler(old) => SignalAction::DEFAULT.handler,
         old => postmortem::for_program(old),
     }
 }
@@ -114,11 +104,4 @@ unsafe extern "C" fn __wrap___sysv_signal(signal: c_int, handler: usize) -> usiz
     interpose(signal, Some(handler), |given| unsafe {
         __real___sysv_signal(signal, given.unwrap_or(handler))
     })
-}
-
-/// Whether the program has installed a handler for a signal that another thread or a timer may send.
-pub(super) fn expects_signals() -> bool {
-    // Acquire: as for any read of the table.
-    (1..SIGNAL_COUNT)
-        .any(|signal| !platform::is_fault(signal as c_int) && HANDLERS[signal].load(Acquire) != 0)
 }

@@ -3,16 +3,39 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::detect::{patch, sampler, scout, watch, weak};
+use super::{heap, threads, unknown};
+use crate::detect::watch::table;
+use crate::detect::{order, patch};
+use crate::dispatch::life;
 use crate::platform;
 use crate::report::{postmortem, standalone};
 use crate::state::session::{self, Session};
-use crate::state::{identity, thread};
-use crate::wire::flag;
+use crate::state::{identity, lives, peer, targets, thread};
+use crate::wire::{doubt, flag};
 
-/// Every instrumented object calls this from a constructor.
+/// The constructor of an object in which our pass or the C shim has marked the calls.
 #[unsafe(no_mangle)]
-pub extern "C" fn __tsan_init() {
+extern "C" fn __kcsan_init() {
+    start();
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __kcsan_init_with_plain_std() {
+    start_in_doubt(doubt::PLAIN_STD);
+}
+
+/// The constructor of an object that has the compiler's hooks and no more.
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_init() {
+    start_in_doubt(doubt::UNMARKED_CODE);
+}
+
+fn start_in_doubt(reason: u32) {
+    start();
+    Session::get().inspect(|&session| order::give_up(session, reason));
+}
+
+fn start() {
     static STARTED: AtomicBool = AtomicBool::new(false);
     // Relaxed: a loser has nothing to read. Hooks do nothing until the session is opened.
     if STARTED.swap(true, Relaxed) {
@@ -30,17 +53,23 @@ pub extern "C" fn __tsan_init() {
     // SAFETY: both sources map a whole session for good, with its settings written.
     let session = unsafe { Session::at(header) };
     platform::die_with_parent(session.harness);
-    if session.has(flag::SELFTEST) && !watch::passes_selftest() {
+    if session.has(flag::SELFTEST) && !table::passes_selftest() {
         platform::die(b"kcsan: the self-test failed\n");
     }
     // Relaxed: only a count. A program that a test starts shares the test's session.
     let is_first = session.attached.fetch_add(1, Relaxed) == 0;
     identity::start(session, is_first);
-    platform::choose_clock();
-    sampler::start();
-    scout::start(session, is_first);
-    super::start(session);
-    thread::start(session);
+    session::start_clock();
+    targets::start(session);
+    order::start(session, is_first);
+    heap::start();
+    unknown::start();
+    life::start(session, thread::local(), threads::on_exit);
+    if !platform::is_in_executable() {
+        order::give_up(session, doubt::FOREIGN_EXECUTABLE);
+    } else if order::is_on() {
+        platform::at_thread_exit(threads::leave_routine);
+    }
     platform::in_forked_child(after_fork);
     session.open();
     postmortem::start();
@@ -53,10 +82,11 @@ extern "C" fn after_fork() {
         local.id.set(platform::thread_id());
     }
     // Relaxed: this is the only thread.
-    thread::STARTING.store(0, Relaxed);
+    peer::STARTING.store(0, Relaxed);
     local.note_company();
-    weak::after_fork();
-    watch::after_fork();
+    lives::update(local);
+    order::after_fork(local);
+    table::after_fork();
     patch::after_fork();
     standalone::after_fork();
 }

@@ -5,15 +5,17 @@
 use core::arch::global_asm;
 
 use super::annotations::{__kcsan_data_racy, __kcsan_disable_current, __kcsan_enable_current};
-use super::synchronise;
-use crate::detect::scout;
+use super::locks;
+use crate::detect::order;
+use crate::platform::jump;
+use crate::state::thread;
 
 extern "C" fn acquire(address: usize) {
-    synchronise(|local| scout::acquire(local, address));
+    locks::acquire(address);
 }
 
 extern "C" fn release(address: usize) {
-    synchronise(|local| scout::release(local, address));
+    locks::release(address);
 }
 
 extern "C" fn happens_after(_file: usize, _line: usize, address: usize) {
@@ -50,7 +52,7 @@ extern "C" fn any_handle() -> usize {
 }
 
 extern "C" fn switch_fiber() {
-    synchronise(|_| {});
+    order::enter_unknown(thread::local());
 }
 
 extern "C" fn nothing() -> usize {
@@ -63,7 +65,7 @@ macro_rules! weak_aliases {
             ".pushsection .text",
             ".subsection 0",
             $(concat!(".weak ", $name, "\n.type ", $name, ",@function\n", $name, ":"),)*
-            "jmp {}",
+            jump!(),
             ".popsection",
             sym $target,
         );

@@ -2,7 +2,7 @@
 
 use core::ffi::CStr;
 
-use super::{File, process_id};
+use super::syscall::{File, process_id};
 
 const MOST_ANCESTORS: usize = 16;
 

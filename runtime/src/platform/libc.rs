@@ -1,4 +1,4 @@
-//! What the runtime needs of glibc. None of it allocates.
+//! What the runtime needs of glibc.
 
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ops::Range;
@@ -6,11 +6,13 @@ use core::ptr::{null, null_mut};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{SignalAction, is_readable, read_clock, reap};
+use super::signal::SignalAction;
+use super::syscall::{is_readable, read_clock, reap};
 
 unsafe extern "C" {
     static _r_debug: LoaderState;
     static __ehdr_start: ElfHeader;
+    static __libc_stack_end: usize;
     static environ: *const *const c_char;
 
     fn getenv(name: *const c_char) -> *const c_char;
@@ -20,7 +22,7 @@ unsafe extern "C" {
     fn __cxa_atexit(handler: extern "C" fn(), argument: *mut c_void, module: *mut c_void) -> c_int;
     fn __register_atfork(prepare: usize, parent: usize, child: extern "C" fn(), module: *mut c_void)
     -> c_int;
-    fn posix_spawnp(
+    fn __real_posix_spawnp(
         child: *mut c_int,
         program: *const c_char,
         actions: *const c_void,
@@ -28,8 +30,19 @@ unsafe extern "C" {
         arguments: *const *const c_char,
         environment: *const *const c_char,
     ) -> c_int;
-    fn pthread_attr_init(attributes: *mut ThreadAttributes) -> c_int;
-    fn pthread_attr_getstacksize(attributes: *const ThreadAttributes, bytes: *mut usize) -> c_int;
+    fn __cxa_thread_atexit_impl(
+        handler: extern "C" fn(),
+        argument: *mut c_void,
+        module: *const c_void,
+    ) -> c_int;
+    fn dlsym(handle: isize, name: *const c_char) -> usize;
+    fn pthread_getattr_np(handle: usize, attributes: *mut ThreadAttributes) -> c_int;
+    fn pthread_attr_getstack(
+        attributes: *const ThreadAttributes,
+        start: *mut usize,
+        bytes: *mut usize,
+    ) -> c_int;
+    fn pthread_attr_destroy(attributes: *mut ThreadAttributes) -> c_int;
 
     pub safe fn pthread_self() -> usize;
     pub fn pthread_key_create(key: *mut u32, destructor: extern "C" fn(usize)) -> c_int;
@@ -40,23 +53,64 @@ unsafe extern "C" {
 }
 
 #[repr(C)]
-pub struct ThreadAttributes([u64; 7]);
+struct ThreadAttributes([u64; 8]);
 
-/// The stack size of a thread that is created with `attributes`, which may be null.
-///
-/// # Safety
-/// `attributes` is null or initialised.
-pub unsafe fn stack_bytes(attributes: *const ThreadAttributes) -> usize {
-    let (mut defaults, mut bytes) = (ThreadAttributes([0; 7]), 0);
-    // SAFETY: by the contract. Fresh attributes own nothing that would need destroying.
+/// The stack of a thread that libc started, with its static storage. It calls the allocator.
+pub fn own_stack() -> Option<Range<usize>> {
+    let (mut attributes, mut start, mut bytes) = (ThreadAttributes([0; 8]), 0, 0);
+    // SAFETY: the first call fills the attributes, which the last destroys.
     unsafe {
-        pthread_attr_init(&raw mut defaults);
-        pthread_attr_getstacksize(
-            if attributes.is_null() { &raw const defaults } else { attributes },
-            &raw mut bytes,
-        );
+        if pthread_getattr_np(pthread_self(), &raw mut attributes) != 0 {
+            return None;
+        }
+        pthread_attr_getstack(&raw const attributes, &raw mut start, &raw mut bytes);
+        pthread_attr_destroy(&raw mut attributes);
     }
-    bytes
+    Some(start..start + bytes)
+}
+
+pub fn main_stack_top() -> usize {
+    // SAFETY: the loader sets it before any of the program runs.
+    unsafe { __libc_stack_end }
+}
+
+/// The function that the name would stand for if the runtime did not define it.
+pub fn next_definition(name: &CStr) -> usize {
+    const NEXT: isize = -1;
+    // SAFETY: reads the name.
+    unsafe { dlsym(NEXT, name.as_ptr()) }
+}
+
+/// `handler` runs when this thread calls `exit`, before those of `at_exit`.
+pub fn at_thread_exit(handler: extern "C" fn()) {
+    // SAFETY: the last argument names the module, which is never unloaded.
+    unsafe { __cxa_thread_atexit_impl(handler, null_mut(), (&raw const __ehdr_start).cast()) };
+}
+
+/// Whether `address` is in this thread's storage of a library, which the loader may have allocated.
+pub fn is_library_thread_storage(address: usize) -> bool {
+    #[repr(C)]
+    struct Module {
+        bias_and_name: [usize; 2],
+        segments: *const Segment,
+        segment_count: u16,
+        counts_and_id: [u64; 3],
+        storage: usize,
+    }
+    unsafe extern "C" {
+        fn dl_iterate_phdr(visit: extern "C" fn(&Module, usize, usize) -> c_int, address: usize) -> c_int;
+    }
+    extern "C" fn holds(module: &Module, _: usize, address: usize) -> c_int {
+        const THREAD_STORAGE: u32 = 7;
+        // SAFETY: the loader has said how many there are.
+        let segments = unsafe { core::slice::from_raw_parts(module.segments, module.segment_count.into()) };
+        let holds = |segment: &Segment| {
+            segment.kind == THREAD_STORAGE && address.wrapping_sub(module.storage) < segment.bytes
+        };
+        segments.iter().any(holds).into()
+    }
+    // SAFETY: it keeps neither argument.
+    unsafe { dl_iterate_phdr(holds, address) != 0 }
 }
 
 /// Nanoseconds on the monotonic clock.
@@ -111,7 +165,7 @@ pub fn run_program(arguments: [&CStr; 4]) -> bool {
     let started = unsafe {
         let errno = *__errno_location();
         let list = [program, first, second, third, null()];
-        let error = posix_spawnp(&raw mut child, program, null(), null(), list.as_ptr(), environ);
+        let error = __real_posix_spawnp(&raw mut child, program, null(), null(), list.as_ptr(), environ);
         *__errno_location() = errno;
         error == 0
     };
@@ -193,6 +247,13 @@ pub fn own_text() -> Range<usize> {
 /// Whether `malloc_usable_size` understands the blocks of `free`: a program may replace just one.
 pub fn usable_size_matches_free() -> bool {
     share_a_module(__real_free as *const (), malloc_usable_size as *const ())
+}
+
+/// Whether the runtime is part of the executable, and so has seen the whole life of the process.
+pub fn is_in_executable() -> bool {
+    let own = own_text().start;
+    modules().map(|(bias, _)| bias).filter(|&bias| bias <= own).max()
+        == modules().next().map(|(bias, _)| bias)
 }
 
 fn share_a_module(first: *const (), second: *const ()) -> bool {

@@ -1,15 +1,21 @@
-//! Everything in the runtime that is specific to Linux on x86-64 with glibc.
+//! Everything in the runtime that is specific to Linux with glibc, or to a processor.
 
 mod ancestry;
-mod cpu;
+mod code;
 mod libc;
+mod mappings;
+#[cfg_attr(target_arch = "x86_64", path = "x86_64/mod.rs")]
+#[cfg_attr(target_arch = "aarch64", path = "aarch64/mod.rs")]
+mod processor;
 mod signal;
 mod syscall;
 mod unwind;
 
 pub use ancestry::*;
-pub use cpu::*;
+pub use code::*;
 pub use libc::*;
+pub use mappings::*;
+pub(crate) use processor::*;
 pub use signal::*;
 pub use syscall::*;
 pub use unwind::*;

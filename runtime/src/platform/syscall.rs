@@ -1,33 +1,17 @@
 //! System calls, made directly so that `errno` stays as the program left it.
 
-use core::arch::asm;
 use core::ffi::CStr;
 use core::ops::Range;
 use core::sync::atomic::AtomicU32;
 
-use super::PAGE_BYTES;
+use super::processor::{call, clone_thread, syscall};
 
-pub const SYS_FUTEX: usize = 202;
-pub const SYS_MEMBARRIER: usize = 324;
+/// The smallest size of a page. Larger ones are multiples of it.
+pub const PAGE_BYTES: usize = 4096;
+const CURRENT_DIRECTORY: usize = -100isize as usize;
 const CLOSE_ON_EXEC: usize = 0o2_000_000;
 const READ_WRITE: usize = 3;
 const INTERRUPTED: isize = -4;
-
-/// Returns the kernel's result, which is a negated error number on failure.
-///
-/// # Safety
-/// The arguments suit the call.
-pub(super) unsafe fn syscall<const N: usize>(number: usize, given: [usize; N]) -> isize {
-    let argument = |index: usize| given.get(index).copied().unwrap_or(0);
-    let result;
-    // SAFETY: the kernel's calling convention.
-    unsafe {
-        asm!("syscall", inout("rax") number => result, in("rdi") argument(0), in("rsi") argument(1),
-            in("rdx") argument(2), in("r10") argument(3), in("r8") argument(4), in("r9") argument(5),
-            out("rcx") _, out("r11") _, options(nostack));
-    }
-    result
-}
 
 fn success(result: isize) -> Option<usize> {
     usize::try_from(result).ok()
@@ -35,41 +19,41 @@ fn success(result: isize) -> Option<usize> {
 
 pub fn process_id() -> u32 {
     // SAFETY: getpid takes nothing.
-    unsafe { syscall(39, []) as u32 }
+    unsafe { syscall(call::GETPID, []) as u32 }
 }
 
 /// If `process` is our parent, has the kernel kill us when it dies.
 pub fn die_with_parent(process: u64) {
     // SAFETY: getppid takes nothing, and prctl(PR_SET_PDEATHSIG, SIGKILL) only numbers.
     unsafe {
-        if process != 0 && syscall(110, []) as u64 == process {
-            syscall(157, [1, 9]);
+        if process != 0 && syscall(call::GETPPID, []) as u64 == process {
+            syscall(call::PRCTL, [1, 9]);
         }
     }
 }
 
 pub fn thread_id() -> u32 {
     // SAFETY: gettid takes nothing.
-    unsafe { syscall(186, []) as u32 }
+    unsafe { syscall(call::GETTID, []) as u32 }
 }
 
 pub fn current_cpu() -> u32 {
     let mut cpu = 0u32;
     // SAFETY: getcpu writes one u32.
-    unsafe { syscall(309, [&raw mut cpu as usize]) };
+    unsafe { syscall(call::GETCPU, [&raw mut cpu as usize]) };
     cpu
 }
 
 pub fn thread_name() -> [u8; 16] {
     let mut name = [0; 16];
     // SAFETY: prctl(PR_GET_NAME) writes at most 16 bytes.
-    unsafe { syscall(157, [16, name.as_mut_ptr() as usize]) };
+    unsafe { syscall(call::PRCTL, [16, name.as_mut_ptr() as usize]) };
     name
 }
 
 pub fn name_thread(name: &CStr) {
     // SAFETY: prctl(PR_SET_NAME) reads the string.
-    unsafe { syscall(157, [15, name.as_ptr() as usize]) };
+    unsafe { syscall(call::PRCTL, [15, name.as_ptr() as usize]) };
 }
 
 fn timespec(nanoseconds: u64) -> [u64; 2] {
@@ -79,7 +63,23 @@ fn timespec(nanoseconds: u64) -> [u64; 2] {
 /// A signal may cut it short.
 pub fn sleep(nanoseconds: u64) {
     // SAFETY: nanosleep reads one timespec.
-    unsafe { syscall(35, [timespec(nanoseconds).as_ptr() as usize]) };
+    unsafe { syscall(call::NANOSLEEP, [timespec(nanoseconds).as_ptr() as usize]) };
+}
+
+pub fn yield_processor() {
+    // SAFETY: sched_yield takes nothing.
+    unsafe { syscall(call::SCHED_YIELD, []) };
+}
+
+/// The lower of the limits on address space and on data, in bytes.
+pub fn memory_limit() -> usize {
+    let limit = |resource| {
+        let mut limits = [usize::MAX; 2];
+        // SAFETY: prlimit writes two words.
+        unsafe { syscall(call::PRLIMIT, [0, resource, 0, limits.as_mut_ptr() as usize]) };
+        limits[0]
+    };
+    limit(9).min(limit(2))
 }
 
 #[derive(PartialEq, Eq)]
@@ -93,59 +93,73 @@ pub fn wait_on(word: &AtomicU32, value: u32, nanoseconds: u64) -> Waking {
     let timeout = timespec(nanoseconds);
     let arguments = [word.as_ptr() as usize, 128, value as usize, timeout.as_ptr() as usize];
     // SAFETY: FUTEX_WAIT_PRIVATE reads the word and one timespec.
-    if unsafe { syscall(SYS_FUTEX, arguments) } == INTERRUPTED { Waking::BySignal } else { Waking::Otherwise }
+    if unsafe { syscall(call::FUTEX, arguments) } == INTERRUPTED {
+        Waking::BySignal
+    } else {
+        Waking::Otherwise
+    }
 }
 
 /// Slower than libc's way, but no program can replace it.
 pub(super) fn read_clock(clock: usize, time: &mut [u64; 2]) {
     // SAFETY: clock_gettime writes one timespec.
-    unsafe { syscall(228, [clock, time.as_mut_ptr() as usize]) };
+    unsafe { syscall(call::CLOCK_GETTIME, [clock, time.as_mut_ptr() as usize]) };
 }
 
 pub fn wake(word: &AtomicU32) {
     // SAFETY: FUTEX_WAKE_PRIVATE touches no memory.
-    unsafe { syscall(SYS_FUTEX, [word.as_ptr() as usize, 129, i32::MAX as usize]) };
+    unsafe { syscall(call::FUTEX, [word.as_ptr() as usize, 129, i32::MAX as usize]) };
 }
 
 /// Whether the 8 bytes at `address` can be read.
 pub fn is_readable(address: usize) -> bool {
     const BAD_ADDRESS: isize = -14;
     // SAFETY: rt_sigprocmask copies the set in before it rejects the invalid `how`.
-    address >= PAGE_BYTES && unsafe { syscall(14, [usize::MAX, address, 0, 8]) } != BAD_ADDRESS
+    address >= PAGE_BYTES
+        && unsafe { syscall(call::RT_SIGPROCMASK, [usize::MAX, address, 0, 8]) } != BAD_ADDRESS
 }
 
 /// Zeroed memory that is never given back.
 pub fn map_private(bytes: usize) -> Option<*mut u8> {
     const PRIVATE_ANONYMOUS_UNRESERVED: usize = 0x4022;
     // SAFETY: the kernel picks a free place.
-    let address = unsafe { syscall(9, [0, bytes, READ_WRITE, PRIVATE_ANONYMOUS_UNRESERVED, usize::MAX]) };
+    let address =
+        unsafe { syscall(call::MMAP, [0, bytes, READ_WRITE, PRIVATE_ANONYMOUS_UNRESERVED, usize::MAX]) };
     success(address).map(|address| address as *mut u8)
 }
 
 pub fn make_code_writable(text: &Range<usize>) -> bool {
     let start = text.start & !(PAGE_BYTES - 1);
     // SAFETY: mprotect only adds a right.
-    unsafe { syscall(10, [start, text.end - start, 7]) == 0 }
+    unsafe { syscall(call::MPROTECT, [start, text.end - start, 7]) == 0 }
 }
 
 /// Writes the path of the running executable to the start of `buffer`, and returns its length.
 pub fn executable_path(buffer: &mut [u8]) -> usize {
     // SAFETY: readlink writes within the buffer.
     let length = unsafe {
-        syscall(89, [c"/proc/self/exe".as_ptr() as usize, buffer.as_mut_ptr() as usize, buffer.len()])
+        syscall(
+            call::READLINKAT,
+            [
+                CURRENT_DIRECTORY,
+                c"/proc/self/exe".as_ptr() as usize,
+                buffer.as_mut_ptr() as usize,
+                buffer.len(),
+            ],
+        )
     };
     success(length).unwrap_or(0)
 }
 
 pub fn write_stderr(text: &[u8]) {
     // SAFETY: write reads within the slice.
-    unsafe { syscall(1, [2, text.as_ptr() as usize, text.len()]) };
+    unsafe { syscall(call::WRITE, [2, text.as_ptr() as usize, text.len()]) };
 }
 
 pub fn exit_process(code: usize) -> ! {
     loop {
         // SAFETY: exit_group does not return.
-        unsafe { syscall(231, [code]) };
+        unsafe { syscall(call::EXIT_GROUP, [code]) };
     }
 }
 
@@ -161,67 +175,67 @@ pub struct File(pub usize);
 impl File {
     pub fn open(path: &CStr, writable: bool) -> Option<Self> {
         // SAFETY: open reads the string.
-        success(unsafe { syscall(2, [path.as_ptr() as usize, CLOSE_ON_EXEC | if writable { 2 } else { 0 }]) })
-            .map(Self)
+        success(unsafe {
+            syscall(
+                call::OPENAT,
+                [CURRENT_DIRECTORY, path.as_ptr() as usize, CLOSE_ON_EXEC | if writable { 2 } else { 0 }],
+            )
+        })
+        .map(Self)
     }
 
     /// A file in memory with no name on any disk.
     pub fn in_memory(name: &CStr, bytes: usize) -> Option<Self> {
         // SAFETY: memfd_create reads the string, and ftruncate touches no memory.
         unsafe {
-            let file = success(syscall(319, [name.as_ptr() as usize, 1]))?;
-            success(syscall(77, [file, bytes])).map(|_| Self(file))
+            let file = success(syscall(call::MEMFD_CREATE, [name.as_ptr() as usize, 1]))?;
+            success(syscall(call::FTRUNCATE, [file, bytes])).map(|_| Self(file))
         }
     }
 
     /// Moves to a high number, so that the program gets the descriptors that it would without us.
     pub fn out_of_the_way(self) -> Self {
         // SAFETY: fcntl(F_DUPFD_CLOEXEC) touches no memory.
-        let Some(moved) = success(unsafe { syscall(72, [self.0, 1030, 200]) }) else { return self };
+        let Some(moved) = success(unsafe { syscall(call::FCNTL, [self.0, 1030, 200]) }) else { return self };
         self.close();
         Self(moved)
     }
 
     pub fn length(self) -> usize {
         // SAFETY: lseek(SEEK_END) touches no memory.
-        success(unsafe { syscall(8, [self.0, 0, 2]) }).unwrap_or(0)
+        success(unsafe { syscall(call::LSEEK, [self.0, 0, 2]) }).unwrap_or(0)
     }
 
     pub fn read(self, buffer: &mut [u8]) -> usize {
         // SAFETY: read writes within the buffer.
-        success(unsafe { syscall(0, [self.0, buffer.as_mut_ptr() as usize, buffer.len()]) }).unwrap_or(0)
+        success(unsafe { syscall(call::READ, [self.0, buffer.as_mut_ptr() as usize, buffer.len()]) })
+            .unwrap_or(0)
     }
 
     pub fn map_shared(self, bytes: usize) -> Option<*mut u8> {
         // SAFETY: the kernel picks a free place.
-        success(unsafe { syscall(9, [0, bytes, READ_WRITE, 1, self.0]) }).map(|address| address as *mut u8)
+        success(unsafe { syscall(call::MMAP, [0, bytes, READ_WRITE, 1, self.0]) })
+            .map(|address| address as *mut u8)
     }
 
     pub fn close(self) {
         // SAFETY: the descriptor is ours.
-        unsafe { syscall(3, [self.0]) };
+        unsafe { syscall(call::CLOSE, [self.0]) };
     }
 }
 
 /// Starts a thread that libc does not know of, since `pthread_create` would call the allocator.
-/// It has every signal blocked. `body` shares its creator's thread storage and must not use it.
+/// It has its creator's signal mask. `body` shares its creator's thread storage and must not use it.
 pub fn spawn_bare_thread(body: extern "C" fn() -> !) -> bool {
     const STACK_BYTES: usize = 64 << 10;
     const SHARING_EVERYTHING: usize = 0x50f00;
     let Some(stack) = map_private(STACK_BYTES) else { return false };
-    let _blocked = super::SignalsBlocked::new();
-    let result: isize;
-    // SAFETY: clone gives the child its own stack, on which it calls `body` and never returns.
-    unsafe {
-        asm!("syscall", "test rax, rax", "jnz 2f", "xor ebp, ebp", "call r9", "2:",
-            inout("rax") 56usize => result, in("rdi") SHARING_EVERYTHING, in("rsi") stack.add(STACK_BYTES),
-            in("r9") body, out("rcx") _, out("r11") _, options(nostack));
-    }
-    result > 0
+    // SAFETY: the stack is fresh, and the new thread's for good.
+    unsafe { clone_thread(SHARING_EVERYTHING, stack.add(STACK_BYTES), body) > 0 }
 }
 
 /// Waits for a child, which the program may reap first.
 pub(super) fn reap(child: i32) {
     // SAFETY: wait4 is given nowhere to write.
-    while unsafe { syscall(61, [child as usize]) } == INTERRUPTED {}
+    while unsafe { syscall(call::WAIT4, [child as usize]) } == INTERRUPTED {}
 }

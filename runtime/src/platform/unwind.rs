@@ -47,12 +47,13 @@ extern "C" fn visit(frame: usize, state: &mut State<'_>) -> c_int {
 }
 
 /// In a signal handler, fills `stack` with the return addresses of the code that was at `pc`.
-pub fn unwind_from(pc: usize, stack: &mut [u64]) {
+/// With no `pc`, the frames of the handler come first.
+pub fn unwind_from(pc: Option<usize>, stack: &mut [u64]) {
     let mut room = stack.iter_mut();
     // A return address lies just past the instruction that it stands for.
-    room.next().into_iter().for_each(|entry| *entry = pc as u64 + 1);
+    pc.iter().zip(&mut room).for_each(|(&pc, entry)| *entry = pc as u64 + 1);
     if let Some(backtrace) = kcsan_unwinder.backtrace {
         // SAFETY: it calls `visit` with our state, and keeps neither.
-        unsafe { backtrace(visit, &mut State { interrupted_at: pc, room }) };
+        unsafe { backtrace(visit, &mut State { interrupted_at: pc.unwrap_or(0), room }) };
     }
 }

@@ -3,14 +3,13 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::standalone;
 use crate::data::zeroed::Zeroed;
-use crate::detect::sampler;
 use crate::platform;
-use crate::report::standalone;
 use crate::state::access::Access;
-use crate::state::session::{Record, Session};
+use crate::state::session::{self, Record, Session};
 use crate::state::stack;
-use crate::wire::{Counter, Kind, Plain, Race, Side, roster, tag};
+use crate::wire::{Blame, Counter, Kind, Plain, Race, Side, roster, tag};
 
 /// Fills in what is cheap to know. Most watchpoints are never hit.
 pub fn describe(access: &Access, side: &mut Side) {
@@ -39,12 +38,11 @@ pub fn begin(access: &Access, race: &mut Race) {
     race.partner.size = 0;
     race.partner.site = 0;
     (race.old_value, race.new_value, race.mask) = (0, 0, access.mask);
-    (race.blame.mode, race.steps, race.announced) = (0, 0, 0);
+    (race.is_by_order, race.blame_count) = (0, 0);
 }
 
-/// Counts the race, and logs it unless its two sites were logged a moment ago. `window` is the steps
-/// and announcements of a weak-memory race.
-pub fn log(session: Session, tag: u32, race: &Race, window: [&[u8]; 2]) -> Option<Record> {
+/// Counts the race, and logs it unless its two sites were logged a moment ago.
+pub fn log(session: Session, tag: u32, race: &Race, blame: &[Blame]) -> Option<Record> {
     let asserted = race.watcher.kind.has(Kind::ASSERT)
         || (race.partner.size != 0 && race.partner.kind.has(Kind::ASSERT));
     session.count(if asserted { Counter::AssertFailures } else { Counter::DataRaces });
@@ -52,7 +50,7 @@ pub fn log(session: Session, tag: u32, race: &Race, window: [&[u8]; 2]) -> Optio
         return None;
     }
     standalone::expect_race();
-    let record = session.append(tag, &[race.as_bytes(), window[0], window[1]]);
+    let record = session.append(tag, &[race.as_bytes(), Blame::all_as_bytes(blame)]);
     if record.is_none() {
         session.count(Counter::ReportRaces);
     }
@@ -60,8 +58,8 @@ pub fn log(session: Session, tag: u32, race: &Race, window: [&[u8]; 2]) -> Optio
 }
 
 /// Logs a finished race and, in a binary on its own, prints it.
-pub fn publish(session: Session, race: &Race, window: [&[u8]; 2]) {
-    if log(session, tag::RACE, race, window).is_some() {
+pub fn publish(session: Session, race: &Race, blame: &[Blame]) {
+    if log(session, tag::RACE, race, blame).is_some() {
         standalone::show(session, race);
     }
 }
@@ -75,8 +73,8 @@ fn is_repeat(session: Session, race: &Race) -> bool {
     // Tests that share a process and a race must each be told of it.
     let tests = [&race.watcher, &race.partner].into_iter().filter(|side| side.size != 0);
     let pair = tests.fold(pair, |pair, side| pair.wrapping_add(roster::hash_of(&side.root_name) as u32));
-    let pair = pair.wrapping_add(race.blame.mode as u32 * 2).wrapping_add(race.watcher.capture << 8).max(1);
-    let now = ((platform::now() - sampler::started_at()) / 1_000_000) as u32;
+    let pair = pair.wrapping_add(race.blame_count * 2).wrapping_add(race.watcher.capture << 8).max(1);
+    let now = ((platform::now() - session::started_at()) / 1_000_000) as u32;
     let entry = &RECENT[(pair >> 8) as usize % RECENT.len()];
     // Relaxed: a lost update costs one more record.
     let last = entry.load(Relaxed);

@@ -53,8 +53,9 @@ unsafe extern "C" fn on_crash(signal: c_int, _: *const SignalInfo, context: *mut
         root_name: thread::local().root_name(),
         ..Plain::zeroed()
     };
-    // SAFETY: on x86-64 the kernel passes a context to every handler.
-    platform::unwind_from(unsafe { (*context).pc() }, &mut last.stack.0);
+    // SAFETY: the kernel has passed a context.
+    let pc = SignalContext::IS_ALWAYS_PASSED.then(|| unsafe { (*context).pc() });
+    platform::unwind_from(pc, &mut last.stack.0);
     session.append(postmortem::TAG, &[last.as_bytes()]);
     if !is_request {
         // SAFETY: reads one action.

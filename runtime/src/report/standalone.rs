@@ -82,8 +82,7 @@ pub fn show(session: Session, race: &Race) {
     let printed = session.printed_to.load(Relaxed);
     let logged = session.log_end.load(Relaxed);
     let served = printed >= logged || (call_helper(c"report") && session.printed_to.load(Relaxed) != 0);
-    // A reordered access is no race until the helper has judged its window.
-    if !served && race.blame.mode == 0 {
+    if !served {
         session.printed_races.fetch_add(1, Relaxed);
         platform::write_stderr(b"BUG: KCSAN: data-race (put cargo-kcsan on PATH to see names)\n");
         [&race.watcher, &race.partner].into_iter().filter(|side| side.size != 0).for_each(print_unsymbolised);

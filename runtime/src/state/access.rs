@@ -40,17 +40,18 @@ impl Access {
                 });
             }
         }
+        Self::exact(session, local, caller, span)
+    }
+
+    /// An access with nothing for the options to change.
+    #[inline(always)]
+    pub fn exact(session: Session, local: &'static Local, caller: Caller, span: Span) -> Self {
         Self { session, local, caller, span, mask: 0, expected: 0 }
     }
 
+    #[inline(always)]
     pub fn is(&self, kind: Kind) -> bool {
         self.span.kind.has(kind)
-    }
-
-    /// The part of the access that is sure to happen.
-    pub fn certain_span(&self) -> Span {
-        let kind = if self.is(Kind::CONDITIONAL) { Kind::READ | Kind::MARKED } else { self.span.kind };
-        Span { kind, ..self.span }
     }
 
     /// Whether races of this access are intended.
@@ -82,5 +83,9 @@ pub trait Pending {
     fn forecast(&self) -> Atomic;
     /// The value that a compare-exchange looks for.
     fn expected(&self) -> u64;
+    /// What it does if it writes, or for a load what it does, and its order if it fails.
+    fn intent(&self) -> (Atomic, Order);
+    /// Performs it if it would only read now.
+    fn try_read(&mut self) -> Option<Atomic>;
     fn perform(&mut self) -> Atomic;
 }

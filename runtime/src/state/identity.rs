@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use crate::platform;
 use crate::state::session::Session;
-use crate::state::thread::{Local, Peer};
+use crate::state::thread::Local;
 use crate::wire::{ThreadName, roster};
 
 /// In a process that a test started: itself and its ancestors. Relaxed: only start-up writes it.
@@ -35,7 +35,8 @@ impl Local {
     }
 
     pub fn root_name(&self) -> ThreadName {
-        self.peer.get().map_or_else(|| self.name_as_root(), Peer::root_name)
+        let descendant = self.peer.get().filter(|peer| !peer.is_root());
+        descendant.map_or_else(|| self.name_as_root(), |peer| peer.inherited_root_name.get())
     }
 
     /// Notes that the thread has made something that can race with it.

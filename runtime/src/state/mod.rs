@@ -1,8 +1,6 @@
 //! What the process and each of its threads remember.
 
-pub mod access;
-pub mod excuse;
-pub mod identity;
-pub mod session;
-pub mod stack;
-pub mod thread;
+linked_modules!(access excuse identity lives peer session sites stack targets thread track);
+
+pub mod clocks;
+pub mod shadow;

@@ -9,6 +9,27 @@ use crate::wire::{self, Counter, Header, Plain, RecordHead, tag};
 
 static HEADER: AtomicPtr<Header> = AtomicPtr::new(null_mut());
 
+/// When the runtime started, by the clock and in ticks. Relaxed: written before the session opens.
+static STARTED_AT: AtomicU64 = AtomicU64::new(0);
+static FIRST_TICK: AtomicU32 = AtomicU32::new(0);
+
+pub fn start_clock() {
+    platform::choose_clock();
+    STARTED_AT.store(platform::now(), Relaxed);
+    FIRST_TICK.store(platform::ticks(), Relaxed);
+}
+
+pub fn started_at() -> u64 {
+    STARTED_AT.load(Relaxed)
+}
+
+pub fn microseconds_since(tick: u32) -> u32 {
+    let (elapsed_us, now) = ((platform::now() - started_at()) / 1000, platform::ticks());
+    // Clocks of different cores may disagree by a little.
+    let ticks = (now.wrapping_sub(tick) as i32).max(0) as u64;
+    (ticks * elapsed_us / u64::from(now.wrapping_sub(FIRST_TICK.load(Relaxed))).max(1)) as u32
+}
+
 /// The session, once the runtime has started.
 #[derive(Clone, Copy)]
 pub struct Session(&'static Header);
@@ -100,7 +121,11 @@ impl Session {
     /// Appends a record made of `parts`. Guesses may fill only half of the log.
     pub fn append(self, tag: u32, parts: &[&[u8]]) -> Option<Record> {
         self.log_modules();
-        let limit = if tag == tag::SUSPECT { wire::SESSION_BYTES / 2 } else { wire::SESSION_BYTES };
+        let limit = if matches!(tag, tag::SUSPECT | tag::ATOMIC_SITE) {
+            wire::SESSION_BYTES / 2
+        } else {
+            wire::SESSION_BYTES
+        };
         let record = self.reserve(parts.iter().map(|part| part.len()).sum(), limit)?;
         parts.iter().fold(0, |offset, part| record.write(offset, part));
         record.commit(tag);

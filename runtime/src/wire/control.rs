@@ -3,9 +3,12 @@
 //! Each value stands alone and may be read stale, so all accesses are `Relaxed`.
 
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
-use super::{FilterText, Settings, flag};
+use super::settings::{Settings, flag};
+
+/// Room for the filter commands of `ctl`, one to a line.
+pub type FilterText = [AtomicU8; 8192];
 
 #[derive(Clone, Copy)]
 pub enum Counter {

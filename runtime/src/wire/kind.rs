@@ -15,7 +15,6 @@ impl Kind {
     pub const ASSERT: Self = Self(8);
     pub const VOLATILE: Self = Self(16);
     pub const FREE: Self = Self(32);
-    pub const REORDERED: Self = Self(64);
     pub const SCOPED: Self = Self(128);
     /// Its hook does nothing but check it, so the call can be switched off.
     pub const REMOVABLE: Self = Self(1 << 8);
@@ -64,6 +63,11 @@ impl Order {
     /// GCC keeps lock-elision hints and a mark for `__sync` builtins in the high bits.
     pub const fn base(self) -> Self {
         Self(self.0 & 0x7fff)
+    }
+
+    /// Whether our pass has noted that the operation is part of something in std, such as `Arc`.
+    pub const fn is_chosen_by_std(self) -> bool {
+        self.0 & 1 << 20 != 0
     }
 
     /// Consume counts, as compilers strengthen it to acquire.

@@ -6,16 +6,20 @@
 
 mod control;
 mod kind;
+mod plain;
 pub mod postmortem;
 mod records;
 pub mod roster;
+mod settings;
 
 use core::mem::size_of;
-use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU32, AtomicU64};
 
-pub use control::{COUNTER_NAMES, Control, Counter, Refusal};
+pub use control::{COUNTER_NAMES, Control, Counter, FilterText, Refusal};
 pub use kind::{Kind, Operation, Order};
+pub use plain::Plain;
 pub use records::*;
+pub use settings::{Settings, flag};
 
 pub const MAGIC: u64 =
     u64::from_le_bytes(*b"kcsan\0\0\0") | ((size_of::<Header>() + size_of::<Race>()) as u64) << 40;
@@ -23,93 +27,22 @@ pub const MAGIC: u64 =
 pub const SESSION_VARIABLE: &core::ffi::CStr = c"KCSAN_SESSION";
 /// The name of a session's memfd, by which `ctl` finds it among a process's descriptors.
 pub const SESSION_NAME: &core::ffi::CStr = c"kcsan-session";
-/// The name of a thread that the runtime starts for itself.
-pub const OWN_THREAD: &core::ffi::CStr = c"kcsan-timer";
 /// Appended to a binary's path, it names the file that starts with its [`Sidecar`].
 pub const SIDECAR_SUFFIX: &str = ".kcsan";
 /// The hidden subcommand that serves a binary running on its own.
 pub const HELPER_COMMAND: &core::ffi::CStr = c"__standalone";
 
+/// The name of a thread that the runtime starts for itself.
+pub const OWN_THREAD: &core::ffi::CStr = c"kcsan-timer";
+/// The bytes before each function that has hooks.
+pub const MARKER: u64 = 0x9d31_6e61_7363_6b0f;
+
 pub const SESSION_BYTES: usize = 16 << 20;
 pub const LOG_START: usize = size_of::<Header>().next_multiple_of(4096);
 pub const MAX_TARGETS: usize = 1024;
+/// The low bits of a site's key are its place in a page of code.
+pub const SITE_PLACES: usize = 4096;
 pub const MAX_WATCHPOINTS: usize = 1024;
-
-/// Plain data, which crosses the session as bytes.
-///
-/// # Safety
-/// The type has no padding, and every bit pattern is valid.
-pub unsafe trait Plain: Copy {
-    fn as_bytes(&self) -> &[u8] {
-        // SAFETY: with no padding, every byte is initialised.
-        unsafe { core::slice::from_raw_parts((self as *const Self).cast(), size_of::<Self>()) }
-    }
-
-    /// Splits one value off the front of `bytes`.
-    fn split_from(bytes: &[u8]) -> Option<(Self, &[u8])> {
-        let (value, rest) = bytes.split_at_checked(size_of::<Self>())?;
-        // SAFETY: `value` is as long as the type, and any bits will do.
-        Some((unsafe { value.as_ptr().cast::<Self>().read_unaligned() }, rest))
-    }
-
-    fn zeroed() -> Self {
-        // SAFETY: any bits will do.
-        unsafe { core::mem::zeroed() }
-    }
-}
-
-/// Bits of [`Settings::flags`].
-pub mod flag {
-    pub const SKIP_RANDOMIZE: u32 = 1 << 0;
-    pub const DELAY_RANDOMIZE: u32 = 1 << 1;
-    pub const EARLY_ENABLE: u32 = 1 << 2;
-    pub const UNKNOWN_ORIGIN: u32 = 1 << 3;
-    pub const VALUE_CHANGE_ONLY: u32 = 1 << 4;
-    pub const PLAIN_WRITES_ATOMIC: u32 = 1 << 5;
-    pub const IGNORE_ATOMICS: u32 = 1 << 6;
-    pub const PERMISSIVE: u32 = 1 << 7;
-    pub const WEAK_MEMORY: u32 = 1 << 8;
-    pub const INTERRUPT_WATCHER: u32 = 1 << 9;
-    pub const SELFTEST: u32 = 1 << 10;
-    pub const VOLATILE_IS_MARKED: u32 = 1 << 11;
-    pub const FREE_IS_WRITE: u32 = 1 << 12;
-    pub const PATCH_CALLS: u32 = 1 << 13;
-}
-
-/// The resolved options.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(C)]
-pub struct Settings {
-    pub flags: u32,
-    pub skip_watch: u32,
-    pub udelay_task: u32,
-    pub udelay_interrupt: u32,
-    pub watchpoints: u32,
-    pub report_once_ms: u32,
-    pub stall_budget_percent: u32,
-    pub unused: u32,
-}
-
-impl Settings {
-    /// For a binary that runs with nothing beside it. A test of the harness holds it to the preset.
-    pub const STRICT: Self = Self {
-        flags: flag::SKIP_RANDOMIZE
-            | flag::DELAY_RANDOMIZE
-            | flag::EARLY_ENABLE
-            | flag::UNKNOWN_ORIGIN
-            | flag::INTERRUPT_WATCHER
-            | flag::SELFTEST
-            | flag::FREE_IS_WRITE
-            | flag::PATCH_CALLS,
-        skip_watch: 4000,
-        udelay_task: 80,
-        udelay_interrupt: 20,
-        watchpoints: 64,
-        report_once_ms: 3000,
-        stall_budget_percent: 5,
-        unused: 0,
-    };
-}
 
 /// What a binary from `cargo kcsan build` needs to run on its own.
 #[derive(Clone, Copy)]
@@ -127,8 +60,8 @@ pub struct Sidecar {
 pub struct Plan {
     pub seed: u64,
     pub scout: u32,
-    /// Calls are inlined, so a hot one can be switched off without hiding its cold callers.
-    pub optimised: u32,
+    /// Log every site of an atomic operation that is stronger than `Relaxed`, and not just a few weak ones.
+    pub lists_orderings: u32,
     /// The main thread only starts tests and waits for them.
     pub libtest: u32,
     /// The tests of a binary run together, so the main thread's joins order nothing.
@@ -147,14 +80,20 @@ pub struct Plan {
     pub target_count: u32,
 }
 
-/// Values of [`Target::mode`].
-pub mod mode {
-    /// Stall before the access.
-    pub const HOLD: u32 = 0;
-    /// Stall at the relaxed write that follows the access.
-    pub const MISSING_RELEASE: u32 = 1;
-    /// Make the access while another thread waits at its relaxed read.
-    pub const MISSING_ACQUIRE: u32 = 2;
+/// Bits of [`Header::doubts`]: why a process could not prove races by order, or not all of them.
+pub mod doubt {
+    /// An object has LLVM's hooks alone, which do not tell of its calls and its assembly.
+    pub const UNMARKED_CODE: u32 = 1 << 0;
+    pub const PLAIN_STD: u32 = 1 << 1;
+    /// The executable is not ours, and has loaded a library that is.
+    pub const FOREIGN_EXECUTABLE: u32 = 1 << 2;
+    pub const FOREIGN_SIGNAL_HANDLER: u32 = 1 << 3;
+    pub const MEMBARRIER: u32 = 1 << 4;
+    pub const CANCELLATION: u32 = 1 << 5;
+    /// It was mapped where we did not see it.
+    pub const SHARED_MEMORY: u32 = 1 << 7;
+    /// Proofs went on, with some accesses forgotten.
+    pub const OUT_OF_MEMORY: u32 = 1 << 6;
 }
 
 /// One access that a witness run stalls at. Sites are named by their [`Side::site`] keys.
@@ -163,13 +102,11 @@ pub mod mode {
 pub struct Target {
     pub site: u32,
     pub partner: u32,
-    /// The atomic operation of a weak-memory mode, or 0 for any.
-    pub via: u32,
-    /// How far that operation's word lies from the access, within a page, or [`Target::ANY_OFFSET`].
-    pub via_distance: u32,
-    pub mode: u32,
-    /// Which of a thread's executions of the site, from 1, or 0 for any.
-    pub occurrence: u32,
+    /// If it is not 0, the site is an atomic operation, and nothing is held. The clocks take it to lack
+    /// these halves of its ordering: [`Target::ACQUIRE_HALF`] and so on.
+    pub weakens: u32,
+    /// How many releases the thread must have made before it is held.
+    pub age: u32,
     /// A byte that the access must cover, as its offset in the page, or [`Target::ANY_OFFSET`].
     pub page_offset: u32,
     /// Nonzero to pick executions at random, ever more seldom.
@@ -180,6 +117,10 @@ pub struct Target {
 
 impl Target {
     pub const ANY_OFFSET: u32 = u32::MAX;
+    pub const ACQUIRE_HALF: u32 = 1;
+    pub const RELEASE_HALF: u32 = 2;
+    /// The acquire of a compare-exchange that fails.
+    pub const FAILURE_HALF: u32 = 4;
 }
 
 /// What became of a [`Target`].
@@ -208,6 +149,8 @@ pub struct Header {
     pub nested_threads: AtomicU32,
     /// Nonzero once two threads that ran side by side used one word, and one of them wrote.
     pub shares_memory: AtomicU32,
+    /// Bits of [`doubt`].
+    pub doubts: AtomicU32,
     /// Microseconds for which the runtime has delayed threads.
     pub delayed_us: AtomicU64,
     /// For a binary on its own: how far the helper has printed the log, and how many races it found.
@@ -220,10 +163,5 @@ pub struct Header {
     pub roster: roster::Roster,
 }
 
-/// Room for the filter commands of `ctl`, one to a line.
-pub type FilterText = [AtomicU8; 8192];
-
 // SAFETY: these are integers and arrays of them, laid out by `repr(C)` with no gaps.
 unsafe impl Plain for Sidecar {}
-// SAFETY: an integer.
-unsafe impl Plain for u64 {}

@@ -1,6 +1,7 @@
 //! Where a thread was when its process crashed or hung.
 
-use super::{Plain, Stack, ThreadName};
+use super::plain::Plain;
+use super::records::{Stack, ThreadName};
 
 /// The tag of a record that holds a [`LastStack`].
 pub const TAG: u32 = 16;

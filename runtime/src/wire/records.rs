@@ -1,17 +1,18 @@
 //! The records of a session's log. Each is a [`RecordHead`] and a body, padded to 8 bytes.
 
-use super::{Kind, Operation, Order, Plain};
+use super::kind::{Kind, Operation, Order};
+use super::plain::Plain;
 
 /// Values of [`RecordHead::tag`], which is written last. Until then it is 0.
 pub mod tag {
     /// For each loaded file: its load bias and the length of its path as `u64`s, then the path.
     pub const MODULES: u32 = 1;
-    /// A [`Race`](super::Race), then `steps` [`Step`](super::Step)s, then `announced`
-    /// [`Announcement`](super::Announcement)s.
+    /// A [`Race`](super::Race), then its [`Blame`](super::Blame)s.
     pub const RACE: u32 = 2;
     /// The same, while its watcher may still add the values that it saw.
     pub const PROVISIONAL_RACE: u32 = 3;
     pub const SUSPECT: u32 = 4;
+    pub const ATOMIC_SITE: u32 = 5;
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,22 +58,23 @@ pub struct Side {
     pub spawned_at: Stack,
 }
 
-/// The atomic operation that let a reordered access through.
+/// An atomic operation whose ordering is too weak to order the accesses of a race.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Blame {
     pub operation: Operation,
     pub order: Order,
-    /// A weak-memory [`mode`](super::mode), or 0 for no blame.
-    pub mode: u64,
-    /// The base of the stepped thread's local storage.
-    pub thread_pointer: u64,
+    /// [`Order::ACQUIRE`] or [`Order::RELEASE`].
+    pub lacks: Order,
+    /// As [`Side::site`].
+    pub site: u32,
     pub stack: Stack,
 }
 
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Race {
+    /// In a proof by order, the earlier access.
     pub watcher: Side,
     /// Has size 0 in a race of unknown origin.
     pub partner: Side,
@@ -80,28 +82,24 @@ pub struct Race {
     pub old_value: u64,
     pub new_value: u64,
     pub mask: u64,
-    pub blame: Blame,
-    pub steps: u32,
-    pub announced: u32,
+    /// Nonzero if the clocks proved it, and not a watchpoint.
+    pub is_by_order: u32,
+    pub blame_count: u32,
 }
 
-/// One instruction of a weak-memory window, before it ran.
+/// A place at which a test made an atomic operation or a fence.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
-pub struct Step {
-    pub pc: u64,
-    /// In the processor's numbering: rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8 to r15.
-    pub registers: [u64; 16],
-}
-
-/// A plain access that a hook told of during a weak-memory window.
-#[derive(Clone, Copy, Debug)]
-#[repr(C)]
-pub struct Announcement {
-    pub pc: u64,
-    pub address: u64,
-    /// 0 for a hook that vouches for no memory, such as an atomic operation's.
-    pub size: u64,
+pub struct AtomicSite {
+    /// As [`Side::site`].
+    pub site: u32,
+    /// [`Operation::NONE`] for a fence.
+    pub operation: Operation,
+    pub order: Order,
+    /// Of a compare-exchange.
+    pub failure_order: Order,
+    pub root_name: ThreadName,
+    pub stack: Stack,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -109,11 +107,12 @@ pub struct Announcement {
 pub struct SuspectSide {
     pub pc: u64,
     pub site: u32,
-    pub occurrence: u32,
+    /// See [`Target::age`](super::Target::age).
+    pub age: u32,
     pub root_name: ThreadName,
 }
 
-/// Two conflicting accesses that scouting saw. A guess.
+/// Two conflicting accesses that the clocks could not prove to be a race. A guess.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Suspect {
@@ -121,16 +120,10 @@ pub struct Suspect {
     pub second: SuspectSide,
     pub page_offset: u32,
     pub gap_us: u32,
-    /// Nonzero when a lock or an atomic ordered the two this time. Another schedule may not.
+    /// Nonzero when a lock, an atomic or unknown code ordered the two this time. Another schedule may not.
     pub ordered: u32,
     /// Nonzero when the two belong to different tests.
     pub across_tests: u32,
-    /// The sites of the write that did not release and the read that did not acquire, or 0.
-    pub relaxed_write: u32,
-    pub relaxed_read: u32,
-    /// See [`Target::via_distance`](super::Target::via_distance).
-    pub via_distance: u32,
-    pub unused: u32,
 }
 
 macro_rules! plain {
@@ -140,12 +133,13 @@ macro_rules! plain {
     )*};
 }
 
-plain!(RecordHead, Stack, Side, Blame, Race, Step, Announcement, Suspect);
+plain!(RecordHead, Stack, Side, Blame, Race, AtomicSite, Suspect);
 
 const _: () = {
     assert!(size_of::<RecordHead>() == 16);
     assert!(size_of::<Side>() == 72 + 2 * size_of::<Stack>());
-    assert!(size_of::<Blame>() == 24 + size_of::<Stack>());
-    assert!(size_of::<Race>() == 2 * size_of::<Side>() + size_of::<Blame>() + 32);
-    assert!(size_of::<Suspect>() == 2 * 32 + 32);
+    assert!(size_of::<Blame>() == 16 + size_of::<Stack>());
+    assert!(size_of::<Race>() == 2 * size_of::<Side>() + 32);
+    assert!(size_of::<Suspect>() == 2 * 32 + 16);
+    assert!(size_of::<AtomicSite>() == 32 + size_of::<Stack>());
 };

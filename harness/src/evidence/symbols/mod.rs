@@ -6,7 +6,7 @@ mod source;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-pub(crate) use self::module::{Code, Module};
+pub(crate) use self::module::Module;
 pub(crate) use self::source::Sources;
 use crate::model::Frame;
 use crate::run::events::Modules;

@@ -1,40 +1,21 @@
 //! One executable or shared library: its symbols, its debug information and its bytes.
 
 use std::borrow::Cow;
-use std::cell::{OnceCell, RefCell};
-use std::collections::{HashMap, HashSet};
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ops::Range;
 use std::path::Path;
 
 use addr2line::gimli::{self, EndianSlice, LittleEndian};
-use iced_x86::{Decoder, DecoderOptions, Instruction};
 use memmap2::Mmap;
 use object::elf;
 use object::read::elf::{ElfFile64, ProgramHeader};
-use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
+use object::{Architecture, Object, ObjectSection, ObjectSymbol, SymbolKind};
 
 use crate::base::function_name::readable;
 use crate::model::Frame;
 
 type Reader = EndianSlice<'static, LittleEndian>;
-
-/// In the names of our stubs, and of those by which rustc forwards to the allocator.
-const STUBS: [&str; 2] = ["__wrap_", "7___rustc"];
-
-/// Who compiled a stretch of code.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Code {
-    Instrumented,
-    /// The prebuilt std, libc and the linker's stubs.
-    System,
-    Unknown,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Compiler {
-    Llvm,
-    Gcc,
-}
 
 struct Symbol {
     range: Range<u64>,
@@ -48,7 +29,6 @@ pub(crate) struct Module {
     file: ElfFile64<'static, object::LittleEndian>,
     debug: Option<addr2line::Context<Reader>>,
     symbols: Vec<Symbol>,
-    instrumented_units: OnceCell<HashMap<&'static str, Compiler>>,
     frames: RefCell<HashMap<u64, Vec<Frame>>>,
     _decompressed: Vec<Vec<u8>>,
     _map: Mmap,
@@ -91,7 +71,6 @@ impl Module {
             debug: dwarf.and_then(addr2line::Context::from_dwarf).ok(),
             file,
             symbols,
-            instrumented_units: OnceCell::new(),
             frames: RefCell::default(),
             _decompressed: decompressed,
             _map: map,
@@ -118,36 +97,16 @@ impl Module {
         self.segments(elf::PT_LOAD, address).next().is_some()
     }
 
-    /// Whether nothing but the loader writes there.
-    pub(crate) fn is_constant(&self, address: u64) -> bool {
-        self.segments(elf::PT_LOAD, address)
-            .any(|segment| segment.p_flags(object::LittleEndian) & elf::PF_W == 0)
-            || self.segments(elf::PT_GNU_RELRO, address).next().is_some()
-            || self.section_name(address) == Some(".got.plt")
-    }
-
     /// The file's bytes from `address` to the end of its segment.
-    pub(crate) fn bytes_at(&self, address: u64) -> Option<&[u8]> {
+    fn bytes_at(&self, address: u64) -> Option<&[u8]> {
         let segment = self.segments(elf::PT_LOAD, address).next()?;
         let offset = address - segment.p_vaddr(object::LittleEndian);
         segment.data(object::LittleEndian, self.file.data()).ok()?.get(offset as usize..)
     }
 
-    fn section_name(&self, address: u64) -> Option<&str> {
-        let mut loaded = self
-            .file
-            .sections()
-            .filter(|section| section.address() != 0 && !section.name().is_ok_and(|name| name == ".tbss"));
-        loaded.find(|section| address.wrapping_sub(section.address()) < section.size())?.name().ok()
-    }
-
     fn symbol(&self, address: u64) -> Option<&Symbol> {
         let after = self.symbols.partition_point(|symbol| symbol.range.start <= address);
         self.symbols[..after].last().filter(|symbol| symbol.range.contains(&address))
-    }
-
-    pub(crate) fn function_start(&self, address: u64) -> Option<u64> {
-        self.symbol(address).map(|symbol| symbol.range.start)
     }
 
     pub(crate) fn variable(&self, address: u64) -> Option<String> {
@@ -156,23 +115,6 @@ impl Module {
 
     pub(crate) fn is_libc(&self) -> bool {
         ["libc.so", "libpthread.so", "ld-linux"].iter().any(|name| self.name.starts_with(name))
-    }
-
-    pub(crate) fn code(&self, address: u64) -> Code {
-        let unit = self.debug.as_ref().and_then(|debug| debug.find_dwarf_and_unit(address).skip_all_loads());
-        let text = |field: Option<Reader>| field.and_then(|field| field.to_string().ok()).unwrap_or_default();
-        let (name, directory) = unit.map_or(("", ""), |unit| (text(unit.name), text(unit.comp_dir)));
-        let is_stub = || {
-            self.symbol(address).is_some_and(|symbol| STUBS.iter().any(|part| symbol.name.contains(part)))
-                || self.section_name(address).is_some_and(|section| section.starts_with(".plt"))
-        };
-        match self.instrumented_units().get(last_component(name)) {
-            // In a function that opts out, GCC drops the hooks of fences too.
-            Some(Compiler::Gcc) if !self.calls_a_hook(address) => Code::Unknown,
-            Some(_) => Code::Instrumented,
-            None if self.is_libc() || directory.starts_with("/rustc/") || is_stub() => Code::System,
-            None => Code::Unknown,
-        }
     }
 
     /// An attribute of the compilation unit that holds `address`.
@@ -199,44 +141,10 @@ impl Module {
         )
     }
 
-    /// All of the function that holds `address`.
-    pub(crate) fn instructions_around(&self, address: u64) -> impl Iterator<Item = Instruction> {
-        let Range { start, end } = self.symbol(address).map_or(0..0, |symbol| symbol.range.clone());
-        let bytes = self.bytes_at(start).and_then(|bytes| bytes.get(..(end - start) as usize));
-        Decoder::with_ip(64, bytes.unwrap_or_default(), start, DecoderOptions::NONE).into_iter()
-    }
-
-    fn calls_a_hook(&self, address: u64) -> bool {
-        self.instructions_around(address)
-            .filter(|instruction| instruction.is_call_near())
-            .filter_map(|call| self.symbol(call.near_branch_target()))
-            .any(|callee| callee.name.starts_with("__tsan_"))
-    }
-
-    /// The sanitizer gives each object a constructor, which the symbol table lists under the object's file.
-    fn instrumented_units(&self) -> &HashMap<&'static str, Compiler> {
-        self.instrumented_units.get_or_init(|| {
-            let mut files: Vec<(&str, Option<Compiler>)> = Vec::new();
-            for symbol in self.file.symbols() {
-                let name = symbol.name().unwrap_or_default();
-                if symbol.kind() == SymbolKind::File {
-                    files.push((last_component(name), None));
-                } else if let Some(file) = files.last_mut() {
-                    let constructors =
-                        [("tsan.module_ctor", Compiler::Llvm), ("_sub_I_00099_", Compiler::Gcc)];
-                    let found = constructors.into_iter().find(|(prefix, _)| name.starts_with(prefix));
-                    file.1 = file.1.or(found.map(|(_, compiler)| compiler));
-                }
-            }
-            // Two C files may share a name.
-            let plain: HashSet<&str> =
-                files.iter().filter(|file| file.1.is_none()).map(|file| file.0).collect();
-            files
-                .into_iter()
-                .filter(|(name, _)| !name.is_empty() && !plain.contains(name))
-                .filter_map(|(name, compiler)| Some((name, compiler?)))
-                .collect()
-        })
+    /// The code of the function that holds `address`, and where it starts.
+    pub(crate) fn function_around(&self, address: u64) -> Option<(Architecture, &[u8], u64)> {
+        let Range { start, end } = self.symbol(address)?.range;
+        Some((self.file.architecture(), self.bytes_at(start)?.get(..(end - start) as usize)?, start))
     }
 
     /// Innermost first. Files are as the compiler named them.
@@ -271,10 +179,6 @@ impl Module {
         }
         frames
     }
-}
-
-fn last_component(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or(path)
 }
 
 fn demangle(name: &str) -> String {

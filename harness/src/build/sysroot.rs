@@ -1,0 +1,130 @@
+//! A sysroot like the toolchain's, whose std has hooks. The pass makes it from the bitcode in std's own rlibs.
+
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use ar_archive_writer::{ArchiveKind, DEFAULT_OBJECT_READER, NewArchiveMember};
+use object::read::archive::ArchiveFile;
+use object::{Object, ObjectSection};
+
+use super::cache;
+use super::pass_protocol::{self, job};
+use super::toolchain::{TARGET, Toolchain, output_of};
+use crate::base::digest::digest;
+
+pub(super) static PASS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pass"));
+
+/// These touch the user's memory.
+const CHECKED: [&str; 4] = ["std", "core", "alloc", "hashbrown"];
+/// These only synchronise, allocate or are called through pointers.
+const FOLLOWED: [&str; 12] = [
+    "test",
+    "panic_unwind",
+    "panic_abort",
+    "std_detect",
+    "getopts",
+    "addr2line",
+    "gimli",
+    "object",
+    "miniz_oxide",
+    "rustc_demangle",
+    "memchr",
+    "proc_macro",
+];
+
+/// `output` holds the cache if the user's cannot be written.
+pub(super) fn prepare(toolchain: &Toolchain, output: &Path) -> Result<PathBuf> {
+    let printed = output_of(Command::new(&toolchain.rustc).args([
+        "--print=sysroot",
+        "--print=target-libdir",
+        "--target",
+        TARGET,
+    ]))?;
+    let (theirs, libraries) =
+        printed.trim_end().split_once('\n').context("rustc did not name its sysroot")?;
+    let name = format!("std-{}", digest((PASS, kcsan_runtime::WRAPPED, &toolchain.description, libraries)));
+    cache::shared(&name, output, |draft| {
+        eprintln!("{:>12} std for Rust {} on {TARGET}, once", "Instrumenting", toolchain.version);
+        let ours = draft.join("lib/rustlib").join(TARGET).join("lib");
+        fs_err::create_dir_all(&ours)?;
+        let rlibs = instrument_all(toolchain, Path::new(libraries), &ours)?;
+        ensure!(rlibs >= CHECKED.len(), "{libraries} has no rlibs of std");
+        link_the_rest(Path::new(libraries), &ours)?;
+        // The linker, std's sources, and the host's std.
+        for folder in [format!("lib/rustlib/{TARGET}"), "lib/rustlib".into(), "lib".into()] {
+            link_the_rest(&Path::new(theirs).join(&folder), &draft.join(&folder))?;
+        }
+        Ok(())
+    })
+}
+
+fn link_the_rest(theirs: &Path, ours: &Path) -> Result<()> {
+    for entry in theirs.read_dir().into_iter().flatten().flatten() {
+        let link = ours.join(entry.file_name());
+        if !link.exists() {
+            symlink(entry.path(), &link).with_context(|| format!("cannot create {}", link.display()))?;
+        }
+    }
+    Ok(())
+}
+
+/// Returns how many rlibs it wrote.
+fn instrument_all(toolchain: &Toolchain, theirs: &Path, ours: &Path) -> Result<usize> {
+    let scratch = tempfile::tempdir_in(ours)?;
+    let pass = scratch.path().join("pass.so");
+    fs_err::write(&pass, PASS)?;
+    let files =
+        fs_err::read_dir(theirs)?.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
+    let jobs = files.filter_map(|file| {
+        let name = file.strip_prefix("lib")?.strip_suffix(".rlib")?.split('-').next()?;
+        let job =
+            CHECKED.contains(&name).then_some(job::ACCESSES).or(FOLLOWED.contains(&name).then_some(""))?;
+        Some((file, job))
+    });
+    let compiler = &Compiler { toolchain, pass: &fs_err::File::open(pass)?, scratch: scratch.path() };
+    std::thread::scope(|scope| {
+        let spawn = |(file, job): (String, _)| {
+            scope.spawn(move || compiler.rewrite(&theirs.join(&file), &ours.join(&file), job))
+        };
+        let threads: Vec<_> = jobs.map(spawn).collect();
+        threads.into_iter().try_fold(0, |count, thread| thread.join().expect("no panic").map(|()| count + 1))
+    })
+}
+
+struct Compiler<'a> {
+    toolchain: &'a Toolchain,
+    pass: &'a fs_err::File,
+    scratch: &'a Path,
+}
+
+impl Compiler<'_> {
+    fn rewrite(&self, theirs: &Path, ours: &Path, job: &str) -> Result<()> {
+        let (bytes, mut members) = (fs_err::read(theirs)?, Vec::new());
+        for member in ArchiveFile::parse(&*bytes)?.members() {
+            let member = member?;
+            let (name, data) = (String::from_utf8_lossy(member.name()).into_owned(), member.data(&*bytes)?);
+            let data =
+                if name.ends_with(".rcgu.o") { self.compile(&name, data, job)? } else { data.to_vec() };
+            members.push(NewArchiveMember::new(data, &DEFAULT_OBJECT_READER, name));
+        }
+        let mut archive = std::io::Cursor::new(Vec::new());
+        ar_archive_writer::write_archive_to_stream(&mut archive, &members, ArchiveKind::Gnu, false, None)?;
+        Ok(fs_err::write(ours, archive.into_inner())?)
+    }
+
+    fn compile(&self, name: &str, object: &[u8], job: &str) -> Result<Vec<u8>> {
+        let section = object::File::parse(object)?.section_by_name(".llvmbc").map(|section| section.data());
+        let (bitcode, output) = (self.scratch.join(format!("{name}.bc")), self.scratch.join(name));
+        fs_err::write(&bitcode, section.with_context(|| format!("{name} holds no bitcode"))??)?;
+        // The loader would split a path at spaces.
+        let preload =
+            format!("/proc/{}/fd/{}", std::process::id(), std::os::fd::AsRawFd::as_raw_fd(self.pass));
+        let mut rustc = Command::new(&self.toolchain.rustc);
+        rustc.arg("-V").env("LD_PRELOAD", preload).env(pass_protocol::JOB, job);
+        rustc.env(pass_protocol::WRAPPED, kcsan_runtime::WRAPPED.join(" "));
+        output_of(rustc.env(pass_protocol::BITCODE, bitcode).env(pass_protocol::OBJECT, &output))?;
+        std::fs::read(output).context("this rustc has no shared LLVM library for our pass to use")
+    }
+}

@@ -1,0 +1,211 @@
+//! What atomic operations, fences and locks do to the clocks.
+
+use super::accesses::{self, Visit};
+use super::blame::{self, Link};
+use super::{mode, orderings};
+use crate::data::trace::Trace;
+use crate::platform;
+use crate::state::access::{Access, Atomic, Pending};
+use crate::state::clocks::{AtomicStep, Effect, Timeline, Write};
+use crate::state::thread::Local;
+use crate::state::track::{Track, WORLD};
+use crate::state::{sites, targets};
+use crate::wire::{Kind, Operation, Order, Target, flag};
+
+struct Step<'a> {
+    access: Access,
+    track: &'a Track,
+    pending: &'a mut dyn Pending,
+    /// What it does, as far as is known yet.
+    atomic: Atomic,
+    /// Orderings count as they are written. Otherwise all are as strong as can be.
+    is_literal: bool,
+    is_checked: bool,
+    weakened: u32,
+    site: Option<u32>,
+}
+
+/// The halves that this run takes away from the ordering of the access's site.
+#[inline(always)]
+fn weakened(access: &Access) -> u32 {
+    let at = |site| targets::at(access.session, site).fold(0, |halves, (target, _)| halves | target.weakens);
+    targets::site_of(access).map_or(0, at)
+}
+
+impl Step<'_> {
+    #[inline(always)]
+    fn effect(&self, atomic: Atomic) -> Effect {
+        let Atomic { operation, order } = atomic;
+        let (reads, writes) = (atomic.reads(), atomic.writes());
+        if !self.is_literal {
+            // Every spawn counts up in an `Arc` that an earlier thread has counted down in. If that
+            // acquired, no two threads would race unless they overlapped.
+            let is_counting = order.is_chosen_by_std() && operation == Operation::READ_MODIFY_WRITE;
+            return Effect {
+                reads,
+                acquires: reads && (order.acquires() || !is_counting),
+                releases: writes,
+                continues: true,
+            };
+        }
+        let acquire_half = match operation {
+            Operation::FAILED_COMPARE_EXCHANGE => Target::FAILURE_HALF,
+            _ => Target::ACQUIRE_HALF,
+        };
+        Effect {
+            reads,
+            acquires: reads && order.acquires() && self.weakened & acquire_half == 0,
+            releases: writes && order.releases() && self.weakened & Target::RELEASE_HALF == 0,
+            continues: reads,
+        }
+    }
+
+    #[inline(always)]
+    fn becomes(&mut self, atomic: Atomic) -> Effect {
+        if self.access.span.kind != atomic.operation.kind() {
+            (self.access.span.kind, self.site) = (atomic.operation.kind(), None);
+        }
+        self.atomic = atomic;
+        self.effect(atomic)
+    }
+
+    #[inline(always)]
+    fn site(&mut self) -> u32 {
+        if self.site.is_none() {
+            self.site = sites::number(&self.access, &self.track.guesses, &WORLD.arena);
+        }
+        self.site.unwrap_or(0)
+    }
+}
+
+impl AtomicStep for Step<'_> {
+    #[inline(always)]
+    fn try_read(&mut self) -> Option<Effect> {
+        self.pending.try_read().map(|atomic| self.becomes(atomic))
+    }
+
+    #[inline(always)]
+    fn intent(&mut self) -> Effect {
+        self.becomes(self.pending.intent().0)
+    }
+
+    #[inline(always)]
+    fn hear(&mut self, timeline: &Timeline, write: Write) {
+        let (Atomic { operation, order }, lane) = (self.atomic, timeline.lane());
+        // std's own counts meet in every pair of threads, and carry nothing.
+        let is_counting = order.is_chosen_by_std()
+            && operation == Operation::READ_MODIFY_WRITE
+            && order.base() == Order::RELAXED;
+        if write.epoch != 0 && write.lane as usize != lane && !is_counting {
+            let (epoch, acquired) = (WORLD.lanes.epoch(lane), self.effect(self.atomic).acquires.into());
+            blame::note_link(lane, Link { write, epoch, site: self.site(), operation, order, acquired });
+        }
+    }
+
+    #[inline(always)]
+    fn check(&mut self, timeline: &Timeline, writes: bool) {
+        // The write that a release fence stands before is as good as a release, to the thread that
+        // reads it and then frees the variable.
+        let is_fenced = writes && self.track.is_fenced.replace(false) && !self.effect(self.atomic).releases;
+        if self.is_checked {
+            let stamp = if is_fenced {
+                Trace::stamp(timeline.lane(), timeline.fenced_until - 1)
+            } else {
+                timeline.stamp(&WORLD)
+            };
+            let is_part_of_std = self.atomic.order.is_chosen_by_std();
+            let mut visit =
+                Visit { access: &self.access, track: self.track, timeline, site: self.site, is_part_of_std };
+            visit.touch(stamp, self.access.span.size);
+            self.site = visit.site;
+        }
+    }
+
+    #[inline(always)]
+    fn signature(&mut self) -> Option<Write> {
+        let Atomic { operation, order } = self.atomic;
+        self.is_literal.then(|| Write { site: self.site(), operation, order, ..Write::default() })
+    }
+
+    #[inline(always)]
+    fn write(&mut self) -> Effect {
+        self.atomic = self.pending.perform();
+        self.effect(self.atomic)
+    }
+}
+
+fn is_followed(local: &Local) -> bool {
+    mode::is_on() && local.context().in_housekeeping == 0
+}
+
+/// Performs the operation, inside the runtime. The access itself counts only if it `is_checked`.
+#[inline(always)]
+pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> Atomic {
+    if !is_followed(access.local) {
+        return pending.perform();
+    }
+    let Some(track) = access.local.track.get() else {
+        WORLD.lanes.open_relay();
+        let done = pending.perform();
+        WORLD.lanes.close_relay();
+        return done;
+    };
+    let (atomic, failure_order) = pending.intent();
+    orderings::note(access, atomic, failure_order);
+    let mut step = Step {
+        access: *access,
+        track,
+        pending,
+        atomic,
+        is_literal: access.session.has(flag::WEAK_MEMORY),
+        is_checked: is_checked && accesses::checking(access.local).is_some(),
+        weakened: weakened(access),
+        site: None,
+    };
+    step.access.span.kind = Kind::default();
+    // SAFETY: our own, inside the runtime.
+    unsafe { track.timeline() }.atomic(
+        &WORLD,
+        platform::untagged(access.span.address),
+        access.span.size,
+        &mut step,
+    );
+    step.atomic
+}
+
+#[inline(always)]
+fn synchronise(local: &Local, work: impl FnOnce(&Track, &mut Timeline)) {
+    match local.track.get() {
+        _ if !is_followed(local) => {}
+        // SAFETY: our own, inside the runtime.
+        Some(track) => work(track, unsafe { track.timeline() }),
+        None => WORLD.lanes.publish(),
+    }
+}
+
+pub fn fence(access: &Access, order: Order) {
+    synchronise(access.local, |track, timeline| {
+        orderings::note(access, Atomic { operation: Operation::NONE, order }, Order::RELAXED);
+        let weakened = weakened(access);
+        let acquires = order.acquires() && weakened & Target::ACQUIRE_HALF == 0;
+        let releases = order.releases() && weakened & Target::RELEASE_HALF == 0;
+        timeline.fence(&WORLD, acquires, releases);
+        track.is_fenced.set(track.is_fenced.get() || releases);
+        if acquires {
+            blame::note_acquire_fence(timeline.lane());
+        }
+    });
+}
+
+pub fn compiler_fence(local: &Local, order: Order) {
+    synchronise(local, |_, timeline| timeline.compiler_fence(&WORLD, order.acquires(), order.releases()));
+}
+
+/// Before an unlock, or whatever else hands over through `address`.
+pub fn release(local: &Local, address: usize) {
+    synchronise(local, |_, timeline| timeline.release(&WORLD, platform::untagged(address)));
+}
+
+pub fn acquire(local: &Local, address: usize) {
+    synchronise(local, |_, timeline| timeline.acquire(&WORLD, platform::untagged(address)));
+}

@@ -1,0 +1,132 @@
+//! Finds the atomic operations that carried word of an access to another thread without ordering it.
+//!
+//! Each lane keeps the last writes of other threads that it has read. They only choose what a proved race
+//! is blamed on, so they are `Relaxed`, and may be torn.
+
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+
+use crate::data::trace::{LANES, Trace};
+use crate::data::zeroed::Zeroed;
+use crate::state::clocks::Write;
+use crate::state::sites;
+use crate::wire::{Blame, Operation, Order, Plain};
+
+const KEPT: u32 = 64;
+/// Threads between the two that race.
+const MOST_RELAYS: u32 = 3;
+const MOST_STEPS: u32 = 20_000;
+const MOST_CULPRITS: usize = 4;
+
+/// A read of another thread's write.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Link {
+    pub write: Write,
+    /// The reader's epoch.
+    pub epoch: u32,
+    pub site: u32,
+    pub operation: Operation,
+    pub order: Order,
+    /// Nonzero if the read acquired.
+    pub acquired: u32,
+}
+
+const WORDS: usize = size_of::<Link>() / 4;
+
+struct Heard {
+    count: AtomicU32,
+    /// What `count` was at the last acquire fence.
+    fenced: AtomicU32,
+    links: [[AtomicU32; WORDS]; KEPT as usize],
+}
+
+// SAFETY: atomics.
+static HEARD: Zeroed<[Heard; LANES]> = unsafe { Zeroed::new() };
+
+pub fn note_link(lane: usize, link: Link) {
+    let heard = &HEARD[lane % LANES];
+    let count = heard.count.load(Relaxed);
+    // SAFETY: it is so many `u32`s.
+    let words = unsafe { core::mem::transmute::<Link, [u32; WORDS]>(link) };
+    heard.links[(count % KEPT) as usize].iter().zip(words).for_each(|(cell, word)| cell.store(word, Relaxed));
+    heard.count.store(count.wrapping_add(1), Relaxed);
+}
+
+pub fn note_acquire_fence(lane: usize) {
+    let heard = &HEARD[lane % LANES];
+    heard.fenced.store(heard.count.load(Relaxed), Relaxed);
+}
+
+/// Newest first.
+fn links(lane: usize) -> impl Iterator<Item = Link> {
+    let heard = &HEARD[lane % LANES];
+    let (count, fenced) = (heard.count.load(Relaxed), heard.fenced.load(Relaxed));
+    (count.saturating_sub(KEPT)..count).rev().map(move |index| {
+        let words = heard.links[(index % KEPT) as usize].each_ref().map(|cell| cell.load(Relaxed));
+        // SAFETY: any `u32`s will do.
+        let link = unsafe { core::mem::transmute::<[u32; WORDS], Link>(words) };
+        Link { acquired: link.acquired | u32::from(index < fenced), ..link }
+    })
+}
+
+/// The operations that are too weak on a way from the access to a thread.
+#[derive(Clone, Copy, Default)]
+struct Faults {
+    count: usize,
+    /// The site, operation and order of each, and what it lacks.
+    found: [(u32, Operation, Order, Order); MOST_CULPRITS],
+}
+
+impl Faults {
+    fn with(mut self, is_weak: bool, fault: (u32, Operation, Order, Order)) -> Self {
+        if let Some(place) = self.found.get_mut(self.count).filter(|_| is_weak) {
+            (*place, self.count) = (fault, self.count + 1);
+        }
+        self
+    }
+
+    fn with_write(self, write: Write, must_release: u32) -> Self {
+        self.with(write.released <= must_release, (write.site, write.operation, write.order, Order::RELEASE))
+    }
+
+    fn with_read(self, link: Link) -> Self {
+        self.with(link.acquired == 0, (link.site, link.operation, link.order, Order::ACQUIRE))
+    }
+}
+
+/// The faults on the best way from `access` into `write`, through so many threads between.
+fn faults_up_to(write: Write, access: Trace, relays: u32, steps: &mut u32) -> Option<Faults> {
+    *steps = steps.checked_sub(1)?;
+    if write.lane as usize == access.lane() || relays == 0 {
+        let comes_after = write.lane as usize == access.lane() && write.epoch >= access.epoch();
+        return comes_after.then(|| Faults::default().with_write(write, access.epoch()));
+    }
+    let ways = links(write.lane as usize).filter(|link| link.epoch <= write.epoch).filter_map(|link| {
+        let faults = faults_up_to(link.write, access, relays - 1, steps)?;
+        // A read-modify-write passes on what was released before it, whatever its own ordering.
+        let passes_on = (link.site, link.epoch) == (write.site, write.epoch);
+        Some(if passes_on { faults } else { faults.with_read(link).with_write(write, link.epoch) })
+    });
+    ways.min_by_key(|faults| faults.count)
+}
+
+/// Gives `report` what kept `access` from being ordered before the thread on `lane`. The shortest way
+/// counts, then the one with the fewest faults, then the earliest.
+pub fn with_culprits(lane: usize, access: Trace, report: impl FnOnce(&[Blame])) {
+    let mut steps = MOST_STEPS;
+    let best = (0..=MOST_RELAYS).find_map(|relays| {
+        let way = |link: Link| Some(faults_up_to(link.write, access, relays, &mut steps)?.with_read(link));
+        let ways = links(lane).filter_map(way).filter(|faults| faults.count != 0);
+        ways.reduce(|later, earlier| if earlier.count <= later.count { earlier } else { later })
+    });
+    let (faults, mut culprits) = (best.unwrap_or_default(), [Blame::zeroed(); MOST_CULPRITS]);
+    for (culprit, &(site, operation, order, lacks)) in culprits.iter_mut().zip(&faults.found) {
+        (culprit.operation, culprit.order, culprit.lacks) = (operation, order.base(), lacks);
+        if let Some(site) = sites::get(site) {
+            culprit.site = site.key();
+            site.write_stack(&mut culprit.stack);
+        }
+    }
+    report(&culprits[..faults.count.min(MOST_CULPRITS)]);
+}

@@ -1,0 +1,87 @@
+//! What the clocks are doing in this process.
+//!
+//! Start-up sets the flags before the session opens. Those that are set later only let more accesses be
+//! remembered. So all is `Relaxed`.
+
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
+use crate::data::arena::Arena;
+use crate::data::zeroed::Zeroed;
+use crate::platform;
+use crate::state::peer::Peer;
+use crate::state::session::Session;
+use crate::state::thread::{self, Local};
+use crate::state::track::WORLD;
+use crate::wire::flag;
+
+/// Synchronisation is followed, from start-up to the end.
+pub static ON: AtomicBool = AtomicBool::new(false);
+static CHECKS_ACCESSES: AtomicBool = AtomicBool::new(false);
+static HAS_HANDLERS: AtomicBool = AtomicBool::new(false);
+static IS_LIBTEST: AtomicBool = AtomicBool::new(false);
+
+/// Apart from the world's, so that the shadow cannot starve the clocks.
+// SAFETY: zeros are an arena with nothing left.
+pub static SHADOW_ARENA: Zeroed<Arena> = unsafe { Zeroed::new() };
+
+pub fn start(session: Session, is_first_process: bool) {
+    const MOST_SHADOW_BYTES: usize = 16 << 30;
+    const MOST_CLOCK_BYTES: usize = 4 << 30;
+    // Too weak an ordering shows to nothing but the clocks, so a binary on its own needs them then.
+    let is_needed = session.has(flag::WEAK_MEMORY) && (session.harness == 0 || session.is_enabled());
+    ON.store(session.plan.scout != 0 || is_needed, Relaxed);
+    IS_LIBTEST.store(is_first_process && session.plan.libtest != 0, Relaxed);
+    // Under a limit, most of it stays the program's.
+    let share = platform::memory_limit() / 16;
+    SHADOW_ARENA.allow(share.min(MOST_SHADOW_BYTES));
+    WORLD.arena.allow((share / 2).min(MOST_CLOCK_BYTES));
+}
+
+#[inline(always)]
+pub fn is_on() -> bool {
+    ON.load(Relaxed)
+}
+
+#[inline(always)]
+pub fn checks_accesses() -> bool {
+    CHECKS_ACCESSES.load(Relaxed)
+}
+
+/// Until a second thread or a signal handler exists, nothing can race.
+pub fn wake() {
+    CHECKS_ACCESSES.store(is_on(), Relaxed);
+    thread::local().pay_attention();
+}
+
+pub fn expect_signals() {
+    HAS_HANDLERS.store(true, Relaxed);
+    wake();
+}
+
+#[inline(always)]
+pub fn has_handlers() -> bool {
+    HAS_HANDLERS.load(Relaxed)
+}
+
+/// Whether libtest has started the thread to run a test on.
+pub fn is_test(peer: &Peer) -> bool {
+    IS_LIBTEST.load(Relaxed) && peer.is_root()
+}
+
+/// Whether the lane is that of libtest's main thread, which only starts tests and waits for them.
+#[inline(always)]
+pub fn is_test_runner(lane: usize) -> bool {
+    lane == 0 && IS_LIBTEST.load(Relaxed)
+}
+
+pub fn is_tested_code(local: &Local) -> bool {
+    let runs_tests = local.track.get().is_some_and(|track| is_test_runner(track.lane.get()));
+    checks_accesses() && !runs_tests && local.context().in_housekeeping == 0
+}
+
+/// The kernel's laxer rules speak of values that change under a watchpoint, which no clock can see.
+#[inline(always)]
+pub fn proves(session: Session) -> bool {
+    session.has(flag::STRICT) && !session.has(flag::VALUE_CHANGE_ONLY)
+}

@@ -1,0 +1,100 @@
+//! The watcher's side of a watchpoint.
+
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::fence;
+
+use super::hit::hit_watchpoints;
+use super::table::{CASES, LINGER_NS, Watchpoint};
+use super::value::value_of;
+use crate::platform::{self, SignalsBlocked};
+use crate::report;
+use crate::state::access::Access;
+use crate::state::excuse;
+use crate::wire::{Counter, Kind, flag};
+
+/// How a watcher waits.
+#[derive(Clone, Copy)]
+pub struct Stall {
+    pub nanoseconds: u64,
+    /// Gives up the processor, so that a partner can run on it.
+    pub sleeps: bool,
+}
+
+/// Watches `access` for a sampling stall.
+pub fn watch(access: &Access, stall: Stall) {
+    let end = platform::now() + stall.nanoseconds;
+    watch_until(access, stall.sleeps, || end);
+}
+
+/// Watches `access` and reports what it sees. Returns the site of a partner that it raced with, or
+/// `Some(0)` for one that is unknown or does not count.
+pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) -> Option<u32> {
+    let Access { session, local, span, mask, .. } = *access;
+    if excuse::covers(&span) {
+        return None;
+    }
+    let mut watchpoint = Watchpoint::claim(session)?;
+    let _blocked = (!session.has(flag::INTERRUPT_WATCHER)).then(SignalsBlocked::new);
+    report::begin(access, watchpoint.race());
+    let always_changed = span.size > 8 || span.kind.has(Kind::ASSERT | Kind::FREE);
+    let needs_change = mask != 0 || (session.has(flag::VALUE_CHANGE_ONLY) && !always_changed);
+    let index = watchpoint.index;
+    CASES[index].expected.store(access.expected, Relaxed);
+    local.change_context(|context| context.stalled_at = index as u16 + 1);
+    let armed = watchpoint.arm(local, span, needs_change);
+    // Two threads that arm at once would otherwise both stall in vain. SeqCst: one sees the other.
+    fence(SeqCst);
+    if mask == 0 {
+        hit_watchpoints(access);
+    }
+    let old = value_of(&span);
+    armed.wait(sleeps, deadline);
+    let mut new = if armed.is_untouched() { value_of(&span) } else { old };
+    if new != old {
+        // The writer may have passed its hook just before the slot was armed, and come again.
+        let end = platform::now() + LINGER_NS;
+        armed.wait(true, || end);
+    }
+    let (mut watchpoint, hit) = armed.disarm();
+    local.change_context(|context| context.stalled_at = 0);
+    // Relaxed: only this thread writes it.
+    let interrupted = CASES[index].interruptions.load(Relaxed) != 0;
+    let race = watchpoint.race();
+    let named = hit && race.partner.size != 0;
+    if named && !race.partner.kind.has(Kind::FREE) {
+        // The partner goes first, so that its write shows and a block that we free is still there.
+        platform::sleep(LINGER_NS);
+        new = value_of(&span);
+    }
+    let change = old.zip(new).filter(|&(old, new)| is_change(access, old, new));
+    let changed = change.is_some();
+    if let Some(values) = change {
+        (race.old_value, race.new_value) = values;
+    }
+    if !hit {
+        let unexplained =
+            changed && !interrupted && !span.kind.has(Kind::MARKED) && !excuse::was_written(&span);
+        if unexplained {
+            session.count(Counter::RacesUnknownOrigin);
+            if session.has(flag::UNKNOWN_ORIGIN) || span.kind.has(Kind::ASSERT) {
+                report::publish(session, race, &[]);
+            }
+        }
+        return unexplained.then_some(0);
+    }
+    let counts = named && (!needs_change || changed || race.partner.kind.has(Kind::FREE));
+    let partner = if counts { race.partner.site } else { 0 };
+    if counts && CASES[index].deferred.get() {
+        report::publish(session, race, &[]);
+    }
+    watchpoint.settle();
+    Some(partner)
+}
+
+fn is_change(access: &Access, old: u64, new: u64) -> bool {
+    let difference = (old ^ new) & if access.mask == 0 { u64::MAX } else { access.mask };
+    let is_plain_read = !access.is(Kind::WRITE | Kind::ASSERT | Kind::MARKED);
+    // Flags are often set and tested one bit at a time, but a change between 0 and 1 guards data.
+    let is_flag = difference.is_power_of_two() && old | new != 1;
+    difference != 0 && !(access.session.has(flag::PERMISSIVE) && is_plain_read && is_flag)
+}

@@ -1,0 +1,124 @@
+//! One access or atomic operation: look for a watchpoint, tell the clocks, and perhaps stall.
+
+use super::turn::enter;
+use crate::data::span::Span;
+use crate::data::trace::Trace;
+use crate::detect::watch::{hit, table};
+use crate::detect::{order, sampler, stress, witness};
+use crate::platform::Caller;
+use crate::state::access::{Access, Pending};
+use crate::state::{excuse, targets, thread};
+use crate::wire::{Kind, Operation, Order, flag};
+
+#[inline(always)]
+fn is_checked(access: &Access) -> bool {
+    let ignored = access.is(Kind::MARKED) && access.session.has(flag::IGNORE_ATOMICS);
+    access.span.size != 0 && access.session.is_enabled() && !ignored
+}
+
+#[inline(always)]
+fn show_to_watchpoints(access: &Access) {
+    // An assertion on bits fails only on a change that it sees itself.
+    if access.mask == 0 && table::may_be_watched(&access.span) {
+        hit::hit_watchpoints(access);
+    }
+    if access.is_excused() {
+        if access.is(Kind::WRITE) {
+            excuse::note_write(&access.span);
+        }
+    } else if let Some((site, track)) = targets::site_of(access).zip(access.local.track.get()) {
+        witness::pursue(access, track, site);
+        // A signal handler may have run during the stall.
+        order::settle(access.local);
+    }
+}
+
+/// Checks an access that is not an atomic operation, inside the runtime.
+#[inline(always)]
+pub fn check(access: &Access) {
+    let (due, is_checked) = (sampler::is_due(access.local), is_checked(access));
+    if is_checked {
+        show_to_watchpoints(access);
+    }
+    if due {
+        sampler::sample(access, is_checked && !access.is(Kind::MARKED) && !access.is_excused());
+        order::settle(access.local);
+    }
+    match access.is(Kind::FREE) {
+        true if is_checked && !access.is_excused() => order::free(access),
+        true => order::forget(access.span.address, access.span.size),
+        false if is_checked || access.is(Kind::MARKED) => order::remember(access),
+        false => {}
+    }
+}
+
+#[inline(never)]
+pub fn plain(address: usize, size: usize, kind: Kind, caller: Caller) {
+    let local = thread::local();
+    let (stamp, skip) = (local.stamp.get(), local.skip.get());
+    // While the clocks run, most accesses repeat what the thread has done since its last release.
+    if stamp != Trace::NONE
+        && skip != 0
+        && !kind.has(Kind::VOLATILE | Kind::ASSERT)
+        && order::is_known(stamp, address, size, kind.has(Kind::WRITE))
+        && !table::scalar_may_be_watched(address)
+        && !targets::may_include(caller.pc)
+    {
+        local.skip.set(skip - 1);
+        return local.countdown.set(0);
+    }
+    plain_slowly(address, size, kind, caller);
+}
+
+#[inline(never)]
+fn plain_slowly(address: usize, size: usize, kind: Kind, caller: Caller) {
+    enter(|session, local| check(&Access::classified(session, local, caller, Span { address, size, kind })));
+}
+
+#[inline(never)]
+pub fn free(address: usize, size: usize, caller: Caller) {
+    let span = Span { address, size, kind: Kind::WRITE | Kind::FREE };
+    let is_checked = enter(|session, local| {
+        session.has(flag::FREE_IS_WRITE).then(|| check(&Access::exact(session, local, caller, span)))
+    });
+    if is_checked.flatten().is_none() {
+        order::forget(address, size);
+    }
+    excuse::forget_ranges_in(&span);
+}
+
+/// Performs and checks an atomic operation.
+#[inline(never)]
+pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Caller) {
+    let done = enter(|session, local| {
+        if local.context().marked_address == address {
+            local.change_context(|context| context.marked_address = 0);
+        }
+        let mut access = Access::exact(session, local, caller, Span { address, size, kind: Kind::MARKED });
+        let is_checked = is_checked(&access);
+        if is_checked
+            && (table::scalar_may_be_watched(address)
+                || targets::may_include(caller.pc)
+                || access.is_excused())
+        {
+            let forecast = pending.forecast().operation;
+            access.span.kind = forecast.kind();
+            if forecast == Operation::COMPARE_EXCHANGE {
+                (access.span.kind, access.expected) =
+                    (forecast.kind() | Kind::CONDITIONAL, pending.expected());
+            }
+            show_to_watchpoints(&access);
+        }
+        let done = order::atomic(&access, is_checked && !access.is_excused(), pending);
+        stress::after_atomic(&access, done);
+    });
+    if done.is_none() {
+        pending.perform();
+    }
+}
+
+#[inline(never)]
+pub fn fence(order: Order, caller: Caller) {
+    let nothing = Span { address: 0, size: 0, kind: Kind::MARKED };
+    enter(|session, local| order::fence(&Access::exact(session, local, caller, nothing), order));
+}

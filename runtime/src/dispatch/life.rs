@@ -1,0 +1,52 @@
+//! Sets a thread up, and takes it down.
+
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+
+use crate::detect::{order, sampler};
+use crate::platform;
+use crate::state::lives;
+use crate::state::peer::Peer;
+use crate::state::session::Session;
+use crate::state::thread::Local;
+
+/// Relaxed: opening the session publishes it.
+static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
+
+/// Prepares for threads, and adopts the one that starts the runtime. `on_exit` gets the round of
+/// destructors that it is called in, from 1.
+pub fn start(session: Session, local: &Local, on_exit: extern "C" fn(usize)) {
+    const MAIN_STACK_BYTES: usize = 8 << 20;
+    // SAFETY: writes one u32, before other threads use it.
+    unsafe { platform::pthread_key_create(EXIT_KEY.as_ptr(), on_exit) };
+    if platform::thread_id() == platform::process_id() {
+        local.stack_top.set(platform::main_stack_top());
+        local.stack_bytes.set(MAIN_STACK_BYTES);
+    }
+    adopt(session, local, Peer::claim(None).inspect(|peer| order::begin(session, peer, None)));
+}
+
+pub fn adopt(session: Session, local: &Local, peer: Option<&'static Peer>) {
+    local.id.set(platform::thread_id());
+    local.peer.set(peer);
+    local.track.set(peer.and_then(|peer| peer.track.get()));
+    local.seed([session.plan.seed, peer.map_or(local.id.get(), |peer| peer.ordinal.get()).into()]);
+    local.skip.set(sampler::next_skip(session, local));
+    lives::update(local);
+    match peer {
+        Some(_) => call_at_exit(1),
+        None => order::open_relay(),
+    }
+}
+
+/// For a thread that libc has started for its own ends.
+#[cold]
+pub fn adopt_stranger(session: Session, local: &Local) {
+    adopt(session, local, Peer::claim(None).inspect(|peer| order::begin(session, peer, None)));
+    order::begin_stay(local);
+}
+
+pub fn call_at_exit(round: usize) {
+    // SAFETY: the key was made at start-up, so it is one of the 32 that need no allocation.
+    unsafe { platform::pthread_setspecific(EXIT_KEY.load(Relaxed), round) };
+}

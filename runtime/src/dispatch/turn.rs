@@ -1,0 +1,50 @@
+//! A thread's turn in the runtime.
+
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::compiler_fence;
+
+use super::life;
+use crate::detect::{order, sampler};
+use crate::state::session::Session;
+use crate::state::thread::{self, Local};
+
+/// Runs `work` as the runtime, unless it has not started or this thread is inside it already.
+#[inline(always)]
+pub fn enter<R>(work: impl FnOnce(Session, &'static Local) -> R) -> Option<R> {
+    let local = thread::local();
+    let Some(session) = Session::get().filter(|_| !local.context().busy) else {
+        local.countdown.set(0);
+        return None;
+    };
+    local.change_context(|context| context.busy = true);
+    // A signal handler must see the flag set for as long as the work is under way.
+    compiler_fence(SeqCst);
+    if local.id.get() == 0 {
+        life::adopt_stranger(session, local);
+    }
+    order::settle(local);
+    let result = work(session, local);
+    choose_path(session, local);
+    compiler_fence(SeqCst);
+    local.change_context(|context| context.busy = false);
+    Some(result)
+}
+
+/// Decides whether the thread's next accesses may take the fast path.
+#[inline(always)]
+fn choose_path(session: Session, local: &Local) {
+    let context = local.context();
+    if context.disable_depth > 0
+        || context.atomic_next > 0
+        || context.marked_address != 0
+        || context.owes_kernel
+    {
+        local.pay_attention();
+    } else if order::checks_accesses() && session.is_enabled() {
+        local.pay_attention();
+        local.stamp.set(order::quick_stamp(local));
+    } else {
+        local.casual.set(!order::is_on());
+        sampler::grant(local);
+    }
+}

@@ -1,0 +1,99 @@
+//! POSIX's locks, conditions, barriers and semaphores.
+
+use core::ffi::c_int;
+
+use crate::detect::order;
+use crate::dispatch;
+use crate::state::thread;
+
+const BUSY: c_int = 16;
+
+pub(super) fn release(address: usize) {
+    if order::is_on() {
+        dispatch::enter(|_, local| order::release(local, address));
+    }
+}
+
+pub(super) fn acquire(address: usize) {
+    if order::is_on() {
+        dispatch::enter(|_, local| order::acquire(local, address));
+    }
+}
+
+/// Readers do not order each other, so they release to an address of their own, which only writers acquire.
+fn readers_of(lock: usize) -> usize {
+    lock + 1
+}
+
+fn replace_read_lock(old: usize, new: usize) -> bool {
+    let held =
+        thread::local().track.get().and_then(|track| track.read_locks.iter().find(|held| held.get() == old));
+    held.map(|held| held.set(new)).is_some()
+}
+
+fn acquire_for_reading(lock: usize, result: c_int) {
+    if result == 0 {
+        replace_read_lock(0, lock);
+        acquire(lock);
+    }
+}
+
+fn acquire_for_writing(lock: usize, result: c_int) {
+    if result == 0 {
+        acquire(lock);
+        acquire(readers_of(lock));
+    }
+}
+
+fn release_either(lock: usize) {
+    release(if replace_read_lock(lock, 0) { readers_of(lock) } else { lock });
+}
+
+/// A wait that fails has its lock again, and so has the taker of a lock whose owner died.
+fn acquire_unless_busy(lock: usize, result: c_int) {
+    if result != BUSY {
+        acquire(lock);
+    }
+}
+
+macro_rules! lock_wrappers {
+    ($($name:literal ($($argument:ident),*) $(before $before:ident($released:ident))? $(after $after:ident($acquired:ident))?;)*) => {$(
+        const _: () = {
+            unsafe extern "C" {
+                #[link_name = concat!("__real_", $name)]
+                fn real($($argument: usize),*) -> c_int;
+            }
+
+            #[unsafe(export_name = concat!("__wrap_", $name))]
+            unsafe extern "C" fn wrapper($($argument: usize),*) -> c_int {
+                $($before($released);)?
+                // SAFETY: the program's own call.
+                let result = unsafe { real($($argument),*) };
+                $($after($acquired, result);)?
+                result
+            }
+        };
+    )*};
+}
+
+lock_wrappers! {
+    "pthread_mutex_lock" (lock) after acquire_unless_busy(lock);
+    "pthread_mutex_trylock" (lock) after acquire_unless_busy(lock);
+    "pthread_mutex_timedlock" (lock, time) after acquire_unless_busy(lock);
+    "pthread_mutex_unlock" (lock) before release(lock);
+    "pthread_spin_lock" (lock) after acquire_unless_busy(lock);
+    "pthread_spin_trylock" (lock) after acquire_unless_busy(lock);
+    "pthread_spin_unlock" (lock) before release(lock);
+    "pthread_rwlock_rdlock" (lock) after acquire_for_reading(lock);
+    "pthread_rwlock_tryrdlock" (lock) after acquire_for_reading(lock);
+    "pthread_rwlock_wrlock" (lock) after acquire_for_writing(lock);
+    "pthread_rwlock_trywrlock" (lock) after acquire_for_writing(lock);
+    "pthread_rwlock_unlock" (lock) before release_either(lock);
+    "pthread_cond_wait" (condition, lock) before release(lock) after acquire_unless_busy(lock);
+    "pthread_cond_timedwait" (condition, lock, time) before release(lock) after acquire_unless_busy(lock);
+    "pthread_barrier_wait" (barrier) before release(barrier) after acquire_unless_busy(barrier);
+    "sem_wait" (semaphore) after acquire_unless_busy(semaphore);
+    "sem_trywait" (semaphore) after acquire_unless_busy(semaphore);
+    "sem_timedwait" (semaphore, time) after acquire_unless_busy(semaphore);
+    "sem_post" (semaphore) before release(semaphore);
+}

@@ -1,0 +1,77 @@
+//! The kernel's interface.
+
+use core::arch::asm;
+
+/// The numbers of system calls.
+pub mod call {
+    pub const CLOCK_GETTIME: usize = 113;
+    pub const CLOSE: usize = 57;
+    pub const EXIT_GROUP: usize = 94;
+    pub const FCNTL: usize = 25;
+    pub const FTRUNCATE: usize = 46;
+    pub const FUTEX: usize = 98;
+    pub const GETCPU: usize = 168;
+    pub const GETPID: usize = 172;
+    pub const GETPPID: usize = 173;
+    pub const GETRANDOM: usize = 278;
+    pub const GETTID: usize = 178;
+    pub const LSEEK: usize = 62;
+    pub const MEMBARRIER: usize = 283;
+    pub const MEMFD_CREATE: usize = 279;
+    pub const MMAP: usize = 222;
+    pub const MPROTECT: usize = 226;
+    pub const NANOSLEEP: usize = 101;
+    pub const OPENAT: usize = 56;
+    pub const PRCTL: usize = 167;
+    pub const PRLIMIT: usize = 261;
+    pub const READ: usize = 63;
+    pub const READLINKAT: usize = 78;
+    pub const RT_SIGACTION: usize = 134;
+    pub const RT_SIGPROCMASK: usize = 135;
+    pub const SCHED_YIELD: usize = 124;
+    pub const STATX: usize = 291;
+    pub const TGKILL: usize = 131;
+    pub const WAIT4: usize = 260;
+    pub const WRITE: usize = 64;
+}
+
+/// Returns the kernel's result, which is a negated error number on failure.
+///
+/// # Safety
+/// The arguments suit the call.
+pub unsafe fn syscall<const N: usize>(number: usize, given: [usize; N]) -> isize {
+    let argument = |index: usize| given.get(index).copied().unwrap_or(0);
+    let result;
+    // SAFETY: the kernel's calling convention.
+    unsafe {
+        asm!("svc 0", in("x8") number, inout("x0") argument(0) => result, in("x1") argument(1),
+            in("x2") argument(2), in("x3") argument(3), in("x4") argument(4), in("x5") argument(5),
+            options(nostack));
+    }
+    result
+}
+
+/// # Safety
+/// `stack` is the top of memory that the new thread may keep.
+pub unsafe fn clone_thread(flags: usize, stack: *mut u8, body: extern "C" fn() -> !) -> isize {
+    let result;
+    // SAFETY: clone gives the child its own stack, on which it calls `body` and never returns.
+    unsafe {
+        asm!("svc 0", "cbnz x0, 2f", "mov x29, xzr", "blr x9", "2:",
+            in("x8") 220, inout("x0") flags => result, in("x1") stack, in("x9") body, options(nostack));
+    }
+    result
+}
+
+/// The start of `ucontext_t`.
+#[repr(C)]
+pub struct SignalContext([usize; 56]);
+
+impl SignalContext {
+    /// The kernel passes a context only to a handler that has `SA_SIGINFO`.
+    pub const IS_ALWAYS_PASSED: bool = false;
+
+    pub fn pc(&self) -> usize {
+        self.0[55]
+    }
+}

@@ -1,0 +1,78 @@
+//! The kernel's interface.
+
+use core::arch::asm;
+
+/// The numbers of system calls.
+pub mod call {
+    pub const CLOCK_GETTIME: usize = 228;
+    pub const CLOSE: usize = 3;
+    pub const EXIT_GROUP: usize = 231;
+    pub const FCNTL: usize = 72;
+    pub const FTRUNCATE: usize = 77;
+    pub const FUTEX: usize = 202;
+    pub const GETCPU: usize = 309;
+    pub const GETPID: usize = 39;
+    pub const GETPPID: usize = 110;
+    pub const GETRANDOM: usize = 318;
+    pub const GETTID: usize = 186;
+    pub const LSEEK: usize = 8;
+    pub const MEMBARRIER: usize = 324;
+    pub const MEMFD_CREATE: usize = 319;
+    pub const MMAP: usize = 9;
+    pub const MPROTECT: usize = 10;
+    pub const NANOSLEEP: usize = 35;
+    pub const OPENAT: usize = 257;
+    pub const PRCTL: usize = 157;
+    pub const PRLIMIT: usize = 302;
+    pub const READ: usize = 0;
+    pub const READLINKAT: usize = 267;
+    pub const RT_SIGACTION: usize = 13;
+    pub const RT_SIGPROCMASK: usize = 14;
+    pub const SCHED_YIELD: usize = 24;
+    pub const STATX: usize = 332;
+    pub const TGKILL: usize = 234;
+    pub const WAIT4: usize = 61;
+    pub const WRITE: usize = 1;
+}
+
+/// Returns the kernel's result, which is a negated error number on failure.
+///
+/// # Safety
+/// The arguments suit the call.
+pub unsafe fn syscall<const N: usize>(number: usize, given: [usize; N]) -> isize {
+    let argument = |index: usize| given.get(index).copied().unwrap_or(0);
+    let result;
+    // SAFETY: the kernel's calling convention.
+    unsafe {
+        asm!("syscall", inout("rax") number => result, in("rdi") argument(0), in("rsi") argument(1),
+            in("rdx") argument(2), in("r10") argument(3), in("r8") argument(4), in("r9") argument(5),
+            out("rcx") _, out("r11") _, options(nostack));
+    }
+    result
+}
+
+/// # Safety
+/// `stack` is the top of memory that the new thread may keep.
+pub unsafe fn clone_thread(flags: usize, stack: *mut u8, body: extern "C" fn() -> !) -> isize {
+    let result;
+    // SAFETY: clone gives the child its own stack, on which it calls `body` and never returns.
+    unsafe {
+        asm!("syscall", "test rax, rax", "jnz 2f", "xor ebp, ebp", "call r9", "2:",
+            inout("rax") 56isize => result, in("rdi") flags, in("rsi") stack,
+            in("r9") body, out("rcx") _, out("r11") _, options(nostack));
+    }
+    result
+}
+
+/// The start of `ucontext_t`.
+#[repr(C)]
+pub struct SignalContext([usize; 22]);
+
+impl SignalContext {
+    /// The kernel passes a context to every handler, with `SA_SIGINFO` or without.
+    pub const IS_ALWAYS_PASSED: bool = true;
+
+    pub fn pc(&self) -> usize {
+        self.0[21]
+    }
+}

@@ -1,0 +1,46 @@
+//! A vector clock: for each lane, the first epoch that is not known to be in the past.
+
+use crate::data::trace::LANES;
+
+/// Zeros are an empty clock. Entries from `width` on are zero.
+#[repr(C)]
+pub struct Clock {
+    width: usize,
+    epochs: [u32; LANES],
+}
+
+/// Raises each entry of `clock` to that of `other`, as far as both reach.
+#[inline(always)]
+pub fn join(clock: &mut [u32], other: &[u32]) {
+    // Epochs fit in 31 bits, and baseline x86-64 compares only signed vectors.
+    clock.iter_mut().zip(other).for_each(|(own, &theirs)| *own = (*own as i32).max(theirs as i32) as u32);
+}
+
+impl Clock {
+    #[inline(always)]
+    pub fn of(&self, lane: usize) -> u32 {
+        self.epochs[lane % LANES]
+    }
+
+    #[inline(always)]
+    pub fn epochs(&self) -> &[u32] {
+        &self.epochs[..self.width.min(LANES)]
+    }
+
+    #[inline(always)]
+    pub fn join(&mut self, other: &[u32]) {
+        self.width = self.width.max(other.len());
+        join(&mut self.epochs, other);
+    }
+
+    #[inline(always)]
+    pub fn raise(&mut self, lane: usize, epoch: u32) {
+        self.width = self.width.max(lane + 1);
+        self.epochs[lane % LANES] = self.of(lane).max(epoch);
+    }
+
+    pub fn clear(&mut self) {
+        self.epochs[..self.width.min(LANES)].fill(0);
+        self.width = 0;
+    }
+}

@@ -1,0 +1,137 @@
+//! The clock of each atomic variable and lock: what an acquire of it would get.
+
+use core::cell::UnsafeCell;
+
+use super::clock::{self, Clock};
+use super::lock::{Lock, Version};
+use crate::data::arena::Arena;
+use crate::wire::{Operation, Order};
+
+/// No atomic variable crosses one, so all that can overlap share a bucket.
+const GRANULE: usize = 16;
+const BUCKETS: usize = 1 << 18;
+
+/// The last write to an atomic variable. It only serves to name an ordering that is too weak.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Write {
+    pub lane: u32,
+    /// 0 if there has been none.
+    pub epoch: u32,
+    /// The writer's epochs before this one were released with it.
+    pub released: u32,
+    pub site: u32,
+    pub operation: Operation,
+    pub order: Order,
+}
+
+pub struct Object {
+    next: Option<&'static mut Object>,
+    address: usize,
+    size: usize,
+    clock: Option<&'static mut [u32]>,
+    pub last_write: Write,
+}
+
+impl Object {
+    pub fn epochs(&self) -> &[u32] {
+        self.clock.as_deref().unwrap_or_default()
+    }
+
+    pub fn clear(&mut self) {
+        self.clock.as_deref_mut().unwrap_or_default().fill(0);
+        self.last_write = Write::default();
+    }
+
+    /// `None` if there is no memory for a clock that wide.
+    #[inline(always)]
+    pub fn join(&mut self, other: &Clock, arena: &Arena) -> Option<()> {
+        if self.epochs().len() < other.epochs().len() {
+            let width = other.epochs().len().next_power_of_two().max(4);
+            // SAFETY: fresh zeroed memory of that size, which is ours for good.
+            let wider =
+                unsafe { core::slice::from_raw_parts_mut(arena.take(width * 4)?.as_ptr().cast(), width) };
+            clock::join(wider, self.epochs());
+            self.clock = Some(wider);
+        }
+        clock::join(self.clock.as_deref_mut().unwrap_or_default(), other.epochs());
+        Some(())
+    }
+}
+
+struct Bucket {
+    lock: Lock,
+    first: UnsafeCell<Option<&'static mut Object>>,
+}
+
+/// Zeros are an empty table.
+pub struct Objects([Bucket; BUCKETS]);
+
+/// Sole access to the objects at a range, until `unlock`.
+pub struct Locked<'a> {
+    lock: &'a Lock,
+    found: Version,
+    first: &'a mut Option<&'static mut Object>,
+    address: usize,
+    size: usize,
+}
+
+impl Objects {
+    /// Neighbours get neighbouring buckets, which keeps the touched part of the table small.
+    #[inline(always)]
+    fn bucket(&self, address: usize) -> &Bucket {
+        let granule = address / GRANULE;
+        &self.0[granule.wrapping_add((granule / BUCKETS).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 46) % BUCKETS]
+    }
+
+    #[inline(always)]
+    pub fn version(&self, address: usize) -> Version {
+        self.bucket(address).lock.version()
+    }
+
+    #[inline(always)]
+    pub fn lock(&self, address: usize, size: usize) -> Option<Locked<'_>> {
+        let Bucket { lock, first } = self.bucket(address);
+        let found = lock.lock()?;
+        // SAFETY: the lock is held.
+        Some(Locked { lock, found, first: unsafe { &mut *first.get() }, address, size })
+    }
+}
+
+impl Locked<'_> {
+    /// Accesses of different sizes to the same bytes synchronise on every processor.
+    #[inline(always)]
+    pub fn each_overlapping(&mut self, mut visit: impl FnMut(&mut Object)) {
+        let mut next = self.first.as_deref_mut();
+        while let Some(object) = next {
+            if object.address.wrapping_sub(self.address) < self.size
+                || self.address.wrapping_sub(object.address) < object.size
+            {
+                visit(object);
+            }
+            next = object.next.as_deref_mut();
+        }
+    }
+
+    /// The object of exactly this range, unless it is new and there is no memory for it.
+    #[inline(always)]
+    pub fn exact(&mut self, arena: &Arena) -> Option<&mut Object> {
+        let (address, size) = (self.address, self.size);
+        let mut link = &mut *self.first;
+        while link.as_ref().is_some_and(|object| (object.address, object.size) != (address, size)) {
+            link = &mut link.as_mut()?.next;
+        }
+        if link.is_none() {
+            // SAFETY: zeros are integers and `None`s.
+            let object = unsafe { arena.make::<Object>() }?;
+            (object.address, object.size) = (address, size);
+            *link = Some(object);
+        }
+        link.as_deref_mut()
+    }
+
+    #[inline(always)]
+    pub fn unlock(self, changed: bool) -> Version {
+        self.lock.unlock(self.found, changed)
+    }
+}

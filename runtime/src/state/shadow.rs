@@ -1,0 +1,230 @@
+//! The last accesses to each word of the program's memory.
+//!
+//! Every word that has been touched has one trace, so the shadow is as large as that memory. Pages that
+//! need more get three spare traces for each word, out of a small budget. A trace is one atomic word and
+//! publishes nothing, and one that is lost only loses a report, so their accesses are `Relaxed`.
+
+use core::sync::atomic::Ordering::{Acquire, Relaxed};
+use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
+
+use crate::data::arena::Arena;
+use crate::data::trace::{Trace, WORD};
+
+const PAGE: usize = 1 << 12;
+const REGION: usize = 1 << 28;
+const ADDRESS_SPACE: usize = 1 << 48;
+const WORDS: usize = PAGE / WORD;
+const SPARES: usize = 3;
+/// Pages with spare traces: this many, and one more for so many pages without.
+const SPARE_PAGES: usize = 768;
+const PAGES_PER_SPARE: usize = 128;
+
+type Traces = [AtomicU64; WORDS];
+type SpareTraces = [[AtomicU64; SPARES]; WORDS];
+
+/// Acquire on the pointers: pairs with `Arena::get_or_make`.
+struct Page {
+    traces: AtomicPtr<Traces>,
+    spares: AtomicPtr<SpareTraces>,
+}
+
+type Region = [Page; REGION / PAGE];
+
+/// Zeros are an empty shadow.
+pub struct Shadow {
+    regions: [AtomicPtr<Region>; ADDRESS_SPACE / REGION],
+    pages: AtomicUsize,
+    spare_pages: AtomicUsize,
+}
+
+/// The thread that makes an access.
+pub trait Visitor {
+    fn site(&mut self) -> Option<u32>;
+    fn follows(&self, old: Trace) -> bool;
+    fn meet(&mut self, word: usize, old: Trace, new: Trace);
+}
+
+/// Where the traces of one word are kept.
+#[derive(Clone, Copy)]
+pub struct Cells {
+    page: &'static Page,
+    index: usize,
+    pub first: &'static AtomicU64,
+}
+
+impl Cells {
+    #[inline(always)]
+    pub fn spares(self) -> &'static [AtomicU64] {
+        // SAFETY: null, or memory of the arena.
+        unsafe { self.page.spares.load(Acquire).as_ref() }.map_or(&[], |spares| &spares[self.index])
+    }
+
+    #[inline(always)]
+    pub fn all(self) -> impl Iterator<Item = &'static AtomicU64> {
+        core::iter::once(self.first).chain(self.spares())
+    }
+
+    #[inline(always)]
+    pub fn stand_for(self, access: Trace) -> bool {
+        let stands = |cell: &AtomicU64| Trace(cell.load(Relaxed)).stands_for(access);
+        stands(self.first) || self.spares().iter().any(stands)
+    }
+
+    fn further(self, words: usize) -> Self {
+        // SAFETY: the caller stays within the page.
+        let first = unsafe { &*core::ptr::from_ref(self.first).add(words) };
+        Self { index: self.index + words, first, ..self }
+    }
+}
+
+impl Shadow {
+    /// The tag that a processor may ignore in the top byte is dropped. Memory above 48 bits, which a
+    /// program gets only by asking for it, has no shadow.
+    #[inline(always)]
+    fn region(&self, address: usize) -> Option<&AtomicPtr<Region>> {
+        self.regions.get((address << 8 >> 8) / REGION)
+    }
+
+    #[inline(always)]
+    fn page(&self, address: usize) -> Option<&'static Page> {
+        // SAFETY: null, or memory of the arena.
+        unsafe { self.region(address)?.load(Acquire).as_ref() }.map(|region| &region[address % REGION / PAGE])
+    }
+
+    #[inline(always)]
+    pub fn find(&self, address: usize) -> Option<Cells> {
+        let (page, index) = (self.page(address)?, address % PAGE / WORD);
+        // SAFETY: null, or memory of the arena.
+        Some(Cells { page, index, first: &unsafe { page.traces.load(Acquire).as_ref() }?[index] })
+    }
+
+    #[cold]
+    fn make(&self, address: usize, arena: &Arena) -> Option<Cells> {
+        // SAFETY: atomics, behind pointers that nothing else writes.
+        unsafe {
+            arena.get_or_make(self.region(address)?)?;
+            arena.get_or_make(&self.page(address)?.traces)?;
+        }
+        self.pages.fetch_add(1, Relaxed);
+        self.find(address)
+    }
+
+    /// Half of the budget is kept for words that threads share.
+    fn add_spares(&self, cells: Cells, is_shared: bool, arena: &Arena) -> bool {
+        let budget = (SPARE_PAGES + self.pages.load(Relaxed) / PAGES_PER_SPARE) >> u32::from(!is_shared);
+        self.spare_pages.load(Relaxed) < budget
+            && self.spare_pages.fetch_add(1, Relaxed) < budget
+            // SAFETY: as in `make`.
+            && unsafe { arena.get_or_make(&cells.page.spares) }.is_some()
+    }
+
+    /// Visits the words of a range whose pages have a shadow.
+    #[inline(always)]
+    pub fn each_word(&self, address: usize, size: usize, mut visit: impl FnMut(usize, Cells)) {
+        let (mut at, end) = (address & !(WORD - 1), address.saturating_add(size));
+        while at < end {
+            let unit = if self.page(at).is_some() { PAGE } else { REGION };
+            let stop = (at | (unit - 1)).saturating_add(1).min(end);
+            if let Some(cells) = self.find(at) {
+                (0..(stop - at).div_ceil(WORD)).for_each(|word| visit(at + word * WORD, cells.further(word)));
+            }
+            at = stop;
+        }
+    }
+
+    /// Drops the history of a range, and shows `found` each trace that goes.
+    #[inline(always)]
+    pub fn forget(&self, address: usize, size: usize, mut found: impl FnMut(usize, Trace)) {
+        self.each_word(address, size, |word, cells| {
+            for cell in cells.all() {
+                let old = Trace(cell.load(Relaxed));
+                if old != Trace::NONE {
+                    cell.store(0, Relaxed);
+                    found(word, old);
+                }
+            }
+        });
+    }
+
+    /// Shows `meet` each access that contends with `new` in this word, and remembers `new`.
+    /// `site` is asked only then, and `None` from it or from here means that memory has run out.
+    #[inline(always)]
+    pub fn touch(
+        &self,
+        word: usize,
+        new: Trace,
+        keeps_sites: bool,
+        arena: &Arena,
+        visitor: &mut impl Visitor,
+    ) -> Option<()> {
+        let Some(cells) = self.find(word).or_else(|| self.make(word, arena)) else {
+            return self.region(word).is_none().then_some(());
+        };
+        if !keeps_sites && cells.stand_for(new) {
+            return Some(());
+        }
+        let new = new.at_site(visitor.site()?);
+        for old in cells.all().map(|cell| Trace(cell.load(Relaxed))).filter(|old| old.contends_with(new)) {
+            visitor.meet(word, old, new);
+        }
+        let replaced = self.remember(cells, new, keeps_sites, arena, |old| visitor.follows(old));
+        if replaced.contends_with(new) {
+            visitor.meet(word, replaced, new);
+        }
+        Some(())
+    }
+
+    /// Puts `new` beside the word's other traces, or in place of those that `is_past` and that it makes
+    /// useless. With `keeps_sites`, an equal access from another site stays if there is room.
+    ///
+    /// Returns what it replaced in that very cell, which a thread may have put there a moment ago.
+    #[inline(always)]
+    fn remember(
+        &self,
+        cells: Cells,
+        mut new: Trace,
+        keeps_sites: bool,
+        arena: &Arena,
+        is_past: impl Fn(Trace) -> bool,
+    ) -> Trace {
+        const FREE: u8 = u8::MAX;
+        let (mut best, mut is_shared) = ((0, cells.first, Trace::NONE), false);
+        for cell in cells.all() {
+            let old = Trace(cell.load(Relaxed));
+            if old.differs_only_in_bytes(new) {
+                new = new.with_bytes(old.bytes());
+            }
+            is_shared |= old != Trace::NONE && old.lane() != new.lane();
+            let is_useless = new.is_as_strong_as(old) && is_past(old);
+            let is_other_site = keeps_sites && old.has_stamp_of(new) && old.site() != new.site();
+            // How little is lost with it. A write conflicts with more than a read does.
+            let rank = match old {
+                Trace::NONE => FREE,
+                _ if is_useless && !is_other_site => FREE,
+                _ if is_useless => 8,
+                _ => u8::from(!old.writes()) * 4 + u8::from(old.is_marked()) * 2 + u8::from(is_past(old)),
+            };
+            if rank == FREE && best.0 == FREE && old != Trace::NONE {
+                cell.store(0, Relaxed);
+            }
+            if rank > best.0 || best.2 == Trace::NONE && best.0 == 0 {
+                best = (rank, cell, old);
+            }
+        }
+        let (rank, mut cell, mut old) = best;
+        if rank != FREE && cells.spares().is_empty() {
+            if self.add_spares(cells, is_shared, arena) {
+                (cell, old) = (&cells.spares()[0], Trace::NONE);
+            } else if !new.writes() && (old.writes() || old.lane() != new.lane()) {
+                // With one cell, readers would only push each other out.
+                return Trace::NONE;
+            }
+        }
+        if old != Trace::NONE && old.lane() == new.lane() {
+            cell.store(new.0, Relaxed);
+            return Trace::NONE;
+        }
+        // Two threads that each come once, and at once, must not both find the cell as it was.
+        Some(Trace(cell.swap(new.0, Relaxed))).filter(|&replaced| replaced != old).unwrap_or(Trace::NONE)
+    }
+}

@@ -1,0 +1,65 @@
+//! What a thread needs while the clocks run. It belongs to a lane, and passes with it to the next thread.
+
+use core::cell::{Cell, UnsafeCell};
+use core::sync::atomic::AtomicPtr;
+
+use super::clocks::{Timeline, World};
+use crate::data::trace::LANES;
+use crate::data::zeroed::Zeroed;
+use crate::wire::Race;
+
+// SAFETY: zeros are an empty world, whose parts say how they are shared.
+pub static WORLD: Zeroed<World> = unsafe { Zeroed::new() };
+// SAFETY: atomics.
+static TRACKS: Zeroed<[AtomicPtr<Track>; LANES]> = unsafe { Zeroed::new() };
+
+/// For each innermost frame, the number of the site that the thread last had there.
+pub type Guesses = [Cell<(usize, u32)>; 512];
+
+pub struct Track {
+    pub lane: Cell<usize>,
+    /// Accesses that have been remembered.
+    pub accesses: Cell<u32>,
+    /// A release fence has run since the last atomic write.
+    pub is_fenced: Cell<bool>,
+    /// Read-write locks that the thread holds for reading, as far as there is room.
+    pub read_locks: [Cell<usize>; 4],
+    /// Keys of sites, and how often each has run.
+    visits: [Cell<(u32, u32)>; 256],
+    pub guesses: Guesses,
+    /// Too large for a small stack.
+    pub report: UnsafeCell<Race>,
+    timeline: UnsafeCell<Timeline>,
+}
+
+impl Track {
+    /// For the thread that has claimed `lane`.
+    pub fn fresh(lane: usize) -> Option<&'static Self> {
+        // SAFETY: zeros are integers and a timeline that has not begun.
+        let track = unsafe { WORLD.arena.get_or_make(&TRACKS[lane]) }?;
+        track.lane.set(lane);
+        track.accesses.set(0);
+        track.is_fenced.set(false);
+        track.read_locks.iter().for_each(|lock| lock.set(0));
+        track.visits.iter().for_each(|visit| visit.set((0, 0)));
+        Some(track)
+    }
+
+    /// # Safety
+    /// The caller is the lane's thread, or the parent of one that has not started. It is inside the
+    /// runtime, and does not stall or ask again while it has the result.
+    #[allow(clippy::mut_from_ref)]
+    #[inline(always)]
+    pub unsafe fn timeline(&self) -> &mut Timeline {
+        // SAFETY: by the contract. A signal handler enters the runtime only during a stall.
+        unsafe { &mut *self.timeline.get() }
+    }
+
+    /// Counts an execution of the site, from 1. Another site may take its place.
+    pub fn visit(&self, key: u32) -> u32 {
+        let entry = &self.visits[(key >> 16 ^ key) as usize % self.visits.len()];
+        let count = if entry.get().0 == key { entry.get().1.saturating_add(1) } else { 1 };
+        entry.set((key, count));
+        count
+    }
+}
