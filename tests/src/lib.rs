@@ -1,10 +1,12 @@
 //! What the end-to-end tests and the measurements share.
 
+pub mod tsan;
+
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use escargot::CommandMessages;
 use escargot::format::Message;
 
@@ -18,16 +20,6 @@ pub fn project_path(path: &str) -> PathBuf {
 pub fn cargo(directory: &Path) -> Command {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(directory).stdin(Stdio::null());
-    cargo
-}
-
-/// Cargo with ThreadSanitizer on, for Rust and C, over the prebuilt std. It needs `--target`.
-pub fn cargo_with_tsan(directory: &Path) -> Command {
-    let mut cargo = cargo(directory);
-    cargo
-        .env("RUSTC_BOOTSTRAP", "1")
-        .env("RUSTFLAGS", "-Zsanitizer=thread -Cunsafe-allow-abi-mismatch=sanitizer")
-        .env(format!("CFLAGS_{TARGET}"), "-fsanitize=thread");
     cargo
 }
 
@@ -53,6 +45,11 @@ pub fn release_tool() -> Result<PathBuf> {
     built_executable(cargo(&project_path("")), &["build", "--release", "--workspace"], "cargo-kcsan")
 }
 
+/// The `cargo-kcsan` that the user named, or else a release build.
+pub fn chosen_tool(named: Option<PathBuf>) -> Result<PathBuf> {
+    named.map_or_else(release_tool, |path| Ok(fs_err::canonicalize(path)?))
+}
+
 /// Copies a directory, without its `target`.
 pub fn copy_sources(from: &Path, to: &Path) -> Result<()> {
     fs_err::create_dir_all(to)?;
@@ -72,4 +69,11 @@ pub fn timed(command: &mut Command) -> Result<(Output, f64)> {
     let start = Instant::now();
     let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
     Ok((output, start.elapsed().as_secs_f64()))
+}
+
+/// The standard output of a command that must succeed.
+pub fn succeed(command: &mut Command) -> Result<String> {
+    let (output, _) = timed(command)?;
+    ensure!(output.status.success(), "{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }

@@ -1,0 +1,81 @@
+//! Runs the tests that published crates ship under two presets, and prints a Markdown table.
+
+mod suite;
+mod trial;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use kcsan_tests::tsan::ThreadSanitizer;
+use kcsan_tests::{chosen_tool, project_path};
+
+use trial::Trial;
+
+/// Runs the tests of published crates. Fails on a report that has not been traced, and where `cargo test`
+/// does better
+#[derive(Parser)]
+struct Arguments {
+    /// The crates to run [default: all of suites.toml]
+    crates: Vec<String>,
+    /// Always run `cargo test`, and ThreadSanitizer too. Otherwise the first runs only to explain a failure
+    #[arg(long)]
+    peers: bool,
+    /// The seconds that one command may take, without its build
+    #[arg(long, default_value_t = 900)]
+    limit: u32,
+    /// The cargo-kcsan to run [default: a release build]
+    #[arg(long)]
+    tool: Option<PathBuf>,
+    /// Where sources, builds, logs and results are kept
+    #[arg(long, default_value_os_t = project_path("target/real-suites"))]
+    directory: PathBuf,
+}
+
+fn main() -> Result<()> {
+    let Arguments { crates, peers, limit, tool, directory } = Arguments::parse();
+    let mut suites = suite::all()?;
+    for name in &crates {
+        ensure!(suites.iter().any(|suite| suite.name == *name), "there is no suite `{name}`");
+    }
+    suites.retain(|suite| crates.is_empty() || crates.contains(&suite.name));
+    let (root, tool) = (std::path::absolute(directory)?, chosen_tool(tool)?);
+    let tsan = peers.then(ThreadSanitizer::prepare).transpose()?;
+
+    println!("| Crate | `strict` | `weak-memory` | `cargo test` | ThreadSanitizer |\n|---|---|---|---|---|");
+    let mut faults = Vec::new();
+    for suite in &suites {
+        for profile in ["test"].into_iter().chain(suite.release.then_some("release")) {
+            let directory = suite.fetch(&root)?;
+            let trial = Trial { suite, profile, directory, root: &root, limit_seconds: limit };
+            let ours = [trial.ours(&tool, "strict")?, trial.ours(&tool, "weak-memory")?];
+            let is_whole = ours.iter().all(|finding| finding.is_whole);
+            let plain = (peers || !is_whole).then(|| trial.plain()).transpose()?;
+            let sanitized = tsan.as_ref().map(|tsan| trial.sanitized(tsan)).transpose()?;
+
+            let flag = if profile == "release" { " `--release`" } else { "" };
+            let title = format!("{} {}{flag}", suite.name, suite.version);
+            let columns = [Some(&ours[0]), Some(&ours[1]), plain.as_ref(), sanitized.as_ref()];
+            let cells = columns.map(|finding| finding.map_or("", |finding| &finding.cell));
+            println!("| {title} | {} |", cells.join(" | "));
+
+            if ours.iter().any(|finding| finding.untraced > 0) {
+                faults.push(format!("{title} has a report that has not been traced"));
+            }
+            match plain {
+                Some(plain)
+                    if ours.iter().any(|ours| ours.passed < plain.passed)
+                        || (plain.is_whole && !is_whole) =>
+                {
+                    faults.push(format!("{title} does better under `cargo test`"));
+                }
+                Some(plain) if plain.passed == 0 => {
+                    faults.push(format!("{title} passes no test under `cargo test`"))
+                }
+                _ => {}
+            }
+        }
+    }
+    ensure!(faults.is_empty(), "{}\nThe logs are in {}", faults.join("\n"), root.display());
+    Ok(())
+}
