@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use kcsan_presets::Key;
 
 use super::binary::{Binary, TOGETHER};
 use super::effort::{Budget, Spent};
