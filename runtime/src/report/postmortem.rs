@@ -4,6 +4,7 @@
 //! none of the program's code.
 
 use core::ffi::c_int;
+use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::platform::{self, Handler, SignalAction, SignalContext, SignalInfo};
@@ -16,8 +17,17 @@ use crate::wire::postmortem::{self, LastStack};
 const CRASHES: [c_int; 5] = [4, 6, 7, 8, 11];
 const DEFAULT: usize = SignalAction::DEFAULT.handler;
 
-/// After the session is opened.
+/// Relaxed: only start-up writes it.
+static IS_WANTED: AtomicBool = AtomicBool::new(false);
+
+/// After the session is opened. A program that a test starts may be meant to crash, and is left to it.
 pub fn start() {
+    // Relaxed: the first process has started no other yet.
+    let is_tested = |session: Session| session.harness != 0 && session.attached.load(Relaxed) == 1;
+    if !Session::get().is_some_and(is_tested) {
+        return;
+    }
+    IS_WANTED.store(true, Relaxed);
     for signal in CRASHES {
         let mut action = SignalAction::DEFAULT;
         // SAFETY: reads an action, and writes it back with a handler that suits any flags.
@@ -31,9 +41,7 @@ pub fn start() {
 
 /// What the kernel is given when the program asks for `handler`.
 pub fn for_kernel(signal: c_int, handler: usize) -> usize {
-    let is_ours = handler == DEFAULT
-        && CRASHES.contains(&signal)
-        && Session::get().is_some_and(|session| session.harness != 0);
+    let is_ours = handler == DEFAULT && CRASHES.contains(&signal) && IS_WANTED.load(Relaxed);
     if is_ours { on_crash as Handler as usize } else { handler }
 }
 
