@@ -11,14 +11,22 @@ const MANIFEST: &str =
 const SOURCE: &str = include_str!("../templates/doctor.rs.in");
 const RUNS: u32 = 40;
 
+#[derive(Debug, clap::Args)]
+pub struct DoctorArgs {
+    /// Check the tools for this target, with its linker and runner
+    #[arg(long, value_name = "TRIPLE")]
+    target: Option<String>,
+}
+
 /// Returns the exit code.
-pub fn run() -> Result<u8> {
+pub fn run(args: &DoctorArgs) -> Result<u8> {
+    let platform = Vec::from_iter(args.target.iter().map(|target| format!("--target={target}")));
     let check = |passed: bool, what: &str| {
         Stream::Stdout
             .write(&format!("{} {}\n", if passed { "ok    " } else { "FAILED" }, inert(what)))
             .map(|()| passed)
     };
-    check(true, &describe_toolchain()?)?;
+    check(true, &describe_toolchain(&platform)?)?;
     let directory = tempfile::tempdir()?;
     fs_err::write(directory.path().join("Cargo.toml"), MANIFEST)?;
     fs_err::write(directory.path().join("lib.rs"), SOURCE)?;
@@ -29,7 +37,7 @@ pub fn run() -> Result<u8> {
         "--offline",
         &target,
     ]);
-    let outcome = harness.runs(RUNS).test()?;
+    let outcome = harness.cargo_args(platform).runs(RUNS).test()?;
     let troubles: String =
         problems(&outcome).iter().map(|problem| format!("\n{}\n{}", problem.title, problem.detail)).collect();
     let races_in = |test: &'static str| {

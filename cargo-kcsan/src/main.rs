@@ -55,7 +55,7 @@ fn run(words: &[OsString]) -> Result<u8> {
         }
         Command::Config(args) => print(__cli::describe_config(&args.harness())?),
         Command::Ctl { pid, commands } => print(__cli::control(pid, &commands)?),
-        Command::Doctor => doctor::run(),
+        Command::Doctor(args) => doctor::run(&args),
         Command::Clean(args) => {
             let removed = __cli::clean(&args.harness())?.map(|directory| directory.display().to_string());
             _ = Stream::Stderr

@@ -1,7 +1,7 @@
 //! What `cargo kcsan` links into a program in place of ThreadSanitizer's runtime.
 //!
 //! The build script compiles this source with `kcsan_linked` into [`OBJECT`]. As an ordinary
-//! dependency the crate offers only that object and the [`wire`] format that it speaks.
+//! dependency the crate offers only that object, its sources and the [`wire`] format that it speaks.
 //!
 //! The runtime may be entered from the allocator or from a signal handler. It therefore allocates
 //! nothing, never waits without a bound for another thread's program code, and makes its own system
@@ -10,11 +10,20 @@
 // Nothing here is a Rust API: the callers are the compilers' instrumentation and libc's clients.
 #![allow(clippy::missing_safety_doc)]
 
+#[cfg(not(kcsan_linked))]
+pub mod recipe;
 pub mod wire;
 
 /// The runtime as a relocatable object. Empty on a platform that it does not support.
 #[cfg(not(kcsan_linked))]
 pub static OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/kcsan_runtime.o"));
+
+#[cfg(not(kcsan_linked))]
+pub const OBJECT_TARGET: &str = env!("KCSAN_OBJECT_TARGET");
+
+/// Each file's path and text, from which the [`recipe`] makes the object for another target.
+#[cfg(not(kcsan_linked))]
+pub static SOURCES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/sources.rs"));
 
 #[cfg(not(kcsan_linked))]
 pub static C_HEADER: &str = include_str!("../include/kcsan.h");

@@ -55,7 +55,7 @@ pub enum Command {
         commands: Vec<String>,
     },
     /// Check the toolchain, and prove on a built-in race that detection works
-    Doctor,
+    Doctor(crate::doctor::DoctorArgs),
     /// Remove what the tool built and learned in this workspace
     Clean(CleanArgs),
     /// Write a GitHub Actions workflow, print its matrix, or merge its results

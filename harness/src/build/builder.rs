@@ -11,7 +11,7 @@ use cargo_metadata::{Artifact, BuildScript, Message};
 use super::environment::Overrides;
 use super::program::Program;
 use super::protocol::{self, Entries, key, role};
-use super::toolchain::{self, TARGET, Toolchain};
+use super::toolchain::{self, Toolchain};
 use super::tools::Tools;
 use super::unhooked;
 use super::user_config::UserConfig;
@@ -36,8 +36,7 @@ pub(crate) struct Builder<'a> {
 
 impl<'a> Builder<'a> {
     pub(crate) fn new(project: &'a Project) -> Result<Self> {
-        let user = UserConfig::load(&project.arguments)?;
-        let toolchain = Toolchain::probe(user.rustc.clone())?;
+        let (user, toolchain) = UserConfig::load(&project.arguments)?;
         let packages = project.uninstrumented_packages();
         let tools =
             Tools::prepare(&project.output, &toolchain, &user, (&packages, &project.uninstrumented_paths()))?;
@@ -78,7 +77,7 @@ impl<'a> Builder<'a> {
         // A package that has opted out is named as a whole.
         let opted_out = self.project.uninstrumented_packages();
         scripts.retain(|script| {
-            script.out_dir.starts_with(self.project.output.join(TARGET))
+            script.out_dir.starts_with(self.project.output.join(self.toolchain.target.name()))
                 && !opted_out.iter().any(|name| *name == package_name(&script.package_id))
         });
         let unhooked = unhooked::names(&scripts, &artifacts);
@@ -91,14 +90,14 @@ impl<'a> Builder<'a> {
 
     /// The user's arguments, with our target, directory and runner.
     pub(super) fn cargo_arguments(&self, runner: &[String]) -> Vec<String> {
-        let output = self.project.output.to_string_lossy();
+        let (output, target) = (self.project.output.to_string_lossy(), self.toolchain.target);
         let mut words = self.project.arguments.without(&["--target", "--target-dir", "--message-format"]);
-        words.extend([format!("--target={TARGET}"), format!("--target-dir={output}")]);
+        words.extend([format!("--target={target}"), format!("--target-dir={output}")]);
         // The last `--config` wins, over the user's and over the environment.
         words.push(format!("--config=build.build-dir={}", toml_edit::Value::from(output.as_ref())));
         if let Some(is_array) = self.user.runner_argument_is_array {
             let runner = if is_array { format!("{runner:?}") } else { format!("{:?}", runner.join(" ")) };
-            words.push(format!("--config=target.{TARGET}.runner={runner}"));
+            words.push(format!("--config=target.{target}.runner={runner}"));
         }
         words
     }
@@ -134,10 +133,10 @@ impl<'a> Builder<'a> {
     }
 }
 
-/// The toolchain that a build in this directory would use, if we support it.
-pub fn describe_toolchain() -> Result<String> {
-    let user = UserConfig::load(&crate::config::CargoArgs::default())?;
-    Ok(format!("Rust {} for {TARGET}", Toolchain::probe(user.rustc)?.version))
+/// The toolchain that a build in this directory with these arguments would use, if we support it.
+pub fn describe_toolchain(cargo_arguments: &[String]) -> Result<String> {
+    let (_, toolchain) = UserConfig::load(&crate::config::CargoArgs(cargo_arguments.into()))?;
+    Ok(format!("Rust {} for {}", toolchain.version, toolchain.target))
 }
 
 fn collect_artifacts(mut cargo: Command, echo: bool) -> Result<Option<(Vec<Artifact>, Vec<BuildScript>)>> {

@@ -13,7 +13,7 @@ use std::{env, fs};
 use anyhow::Result;
 
 use super::protocol::{Entries, folder, key, role};
-use super::toolchain::TARGET;
+use super::target::Target;
 use super::user_config::UserConfig;
 use crate::base::digest::digest;
 
@@ -47,10 +47,10 @@ struct Variable {
 
 impl CTools {
     /// `instrumentation` is whatever else changes the objects.
-    pub(super) fn find(user: &UserConfig, output: &Path, instrumentation: impl Hash) -> Self {
+    pub(super) fn find(user: &UserConfig, target: Target, output: &Path, instrumentation: impl Hash) -> Self {
         let names = ["CC", "CXX"].into_iter().flat_map(|name| {
-            let targets =
-                [TARGET.to_owned(), TARGET.replace('-', "_")].map(|target| format!("{name}_{target}"));
+            let targets = [target.to_string(), target.name().replace('-', "_")]
+                .map(|target| format!("{name}_{target}"));
             [name.to_owned(), format!("HOST_{name}"), format!("TARGET_{name}")].into_iter().chain(targets)
         });
         let compilers = names.filter_map(|name| {

@@ -9,13 +9,16 @@ mod cache;
 mod cargo_config;
 mod doctests;
 mod environment;
+mod linker;
 mod nextest;
 #[path = "../../shim/pass_protocol.rs"]
 mod pass_protocol;
 mod program;
 #[path = "../../shim/protocol.rs"]
 mod protocol;
+mod runtime;
 mod sysroot;
+mod target;
 mod toolchain;
 mod tools;
 mod unhooked;

@@ -10,7 +10,7 @@ use toml_edit::{DocumentMut, Item};
 
 use super::builder::{Builder, Built};
 use super::environment::Overrides;
-use super::toolchain::{self, TARGET};
+use super::toolchain;
 use crate::config::CargoArgs;
 use crate::run::Launch;
 
@@ -45,7 +45,7 @@ impl Builder<'_> {
         // Unlike the program's own path, this one holds no space at which it would be split.
         let runner = [format!("/proc/{}/exe", std::process::id()), runner_word.to_owned()];
         let mut variables = self.variables.clone();
-        let runner_variable = format!("CARGO_TARGET_{}_RUNNER", TARGET.to_uppercase().replace('-', "_"));
+        let runner_variable = self.toolchain.target.runner_variable();
         variables.retain(|(name, _)| *name != runner_variable);
         variables
             .extend([(runner_variable, runner.join(" ").into()), (variable.0.into(), variable.1.into())]);

@@ -11,7 +11,7 @@ use object::{Object, ObjectSection};
 
 use super::cache;
 use super::pass_protocol::{self, job};
-use super::toolchain::{TARGET, Toolchain, output_of};
+use super::toolchain::{Toolchain, output_of};
 use crate::base::digest::digest;
 
 pub(super) static PASS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pass"));
@@ -36,24 +36,25 @@ const FOLLOWED: [&str; 12] = [
 
 /// `output` holds the cache if the user's cannot be written.
 pub(super) fn prepare(toolchain: &Toolchain, output: &Path) -> Result<PathBuf> {
+    let target = toolchain.target.name();
     let printed = output_of(Command::new(&toolchain.rustc).args([
         "--print=sysroot",
         "--print=target-libdir",
         "--target",
-        TARGET,
+        target,
     ]))?;
     let (theirs, libraries) =
         printed.trim_end().split_once('\n').context("rustc did not name its sysroot")?;
     let name = format!("std-{}", digest((PASS, kcsan_runtime::WRAPPED, &toolchain.description, libraries)));
     cache::shared(&name, output, |draft| {
-        eprintln!("{:>12} std for Rust {} on {TARGET}, once", "Instrumenting", toolchain.version);
-        let ours = draft.join("lib/rustlib").join(TARGET).join("lib");
+        eprintln!("{:>12} std for Rust {} on {target}, once", "Instrumenting", toolchain.version);
+        let ours = draft.join("lib/rustlib").join(target).join("lib");
         fs_err::create_dir_all(&ours)?;
         let rlibs = instrument_all(toolchain, Path::new(libraries), &ours)?;
         ensure!(rlibs >= CHECKED.len(), "{libraries} has no rlibs of std");
         link_the_rest(Path::new(libraries), &ours)?;
         // The linker, std's sources, and the host's std.
-        for folder in [format!("lib/rustlib/{TARGET}"), "lib/rustlib".into(), "lib".into()] {
+        for folder in [format!("lib/rustlib/{target}"), "lib/rustlib".into(), "lib".into()] {
             link_the_rest(&Path::new(theirs).join(&folder), &draft.join(&folder))?;
         }
         Ok(())

@@ -7,7 +7,8 @@ use std::process::Command;
 use anyhow::{Context, Result, bail, ensure};
 use cargo_metadata::semver::Version;
 
-pub(crate) const TARGET: &str = "x86_64-unknown-linux-gnu";
+use super::target::Target;
+
 /// The first Rust in which the sanitizer's ABI check can be waived for the prebuilt std.
 const OLDEST_MINOR: u64 = 91;
 
@@ -16,25 +17,23 @@ pub(crate) struct Toolchain {
     /// The output of `rustc -vV`.
     pub(crate) description: String,
     pub(crate) version: Version,
+    pub(crate) target: Target,
 }
 
 pub(crate) fn cargo() -> OsString {
     std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into())
 }
 
-pub(crate) fn check_target(target: &str) -> Result<()> {
-    ensure!(target == TARGET, "cargo kcsan supports only {TARGET}, and this build is for {target}");
-    Ok(())
-}
-
 impl Toolchain {
-    pub(crate) fn probe(rustc: PathBuf) -> Result<Self> {
-        ensure!(!kcsan_runtime::OBJECT.is_empty(), "cargo kcsan runs only on {TARGET}");
+    /// With no `targets` the build is for the host.
+    pub(crate) fn probe(rustc: PathBuf, targets: &[&str]) -> Result<Self> {
+        let hosts = kcsan_runtime::recipe::TARGETS;
+        ensure!(!kcsan_runtime::OBJECT.is_empty(), "cargo kcsan runs only on {}", hosts.join(" and "));
         let description = output_of(Command::new(&rustc).arg("-vV"))?;
-        Self::from_description(rustc, description)
+        Self::from_description(rustc, description, targets)
     }
 
-    fn from_description(rustc: PathBuf, description: String) -> Result<Self> {
+    fn from_description(rustc: PathBuf, description: String, targets: &[&str]) -> Result<Self> {
         let field = |name| {
             description
                 .lines()
@@ -42,12 +41,12 @@ impl Toolchain {
                 .context("`rustc -vV` printed no version")
         };
         let version = Version::parse(field("release: ")?)?;
-        check_target(field("host: ")?)?;
+        let target = Target::choose(targets, Target::named(field("host: ")?)?)?;
         ensure!(
             version.minor >= OLDEST_MINOR,
             "cargo kcsan needs Rust 1.{OLDEST_MINOR} or later, and this is Rust {version}"
         );
-        Ok(Self { rustc, description, version })
+        Ok(Self { rustc, description, version, target })
     }
 
     /// Whether the user's own code may use unstable features, given their `RUSTC_BOOTSTRAP`.
@@ -74,16 +73,18 @@ pub(crate) fn output_of(command: &mut Command) -> Result<String> {
 mod tests {
     use super::*;
 
+    const HOST: &str = "aarch64-unknown-linux-gnu";
+
     fn refusal(host: &str, release: &str) -> Option<String> {
         let description = format!("rustc\nhost: {host}\nrelease: {release}\n");
-        Toolchain::from_description("rustc".into(), description).err().map(|error| error.to_string())
+        Toolchain::from_description("rustc".into(), description, &[]).err().map(|error| error.to_string())
     }
 
     #[test]
     fn an_unsupported_toolchain_gets_one_sentence() {
-        assert_eq!(refusal(TARGET, "1.97.0-nightly"), None);
+        assert_eq!(refusal(HOST, "1.97.0-nightly"), None);
         assert_eq!(
-            refusal(TARGET, "1.80.1").unwrap(),
+            refusal(HOST, "1.80.1").unwrap(),
             "cargo kcsan needs Rust 1.91 or later, and this is Rust 1.80.1"
         );
         assert!(refusal("aarch64-apple-darwin", "1.95.0").unwrap().ends_with("for aarch64-apple-darwin"));

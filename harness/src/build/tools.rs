@@ -9,9 +9,12 @@ use anyhow::{Context, Result};
 
 use super::c_tools::CTools;
 use super::cache::create_once;
+use super::linker::Linker;
 use super::protocol::{self, Entries, key, role};
+use super::runtime;
 use super::sysroot::{self, PASS};
-use super::toolchain::{TARGET, Toolchain, output_of};
+use super::target::Target;
+use super::toolchain::{Toolchain, output_of};
 use super::user_config::UserConfig;
 use crate::base::digest::digest;
 
@@ -46,6 +49,7 @@ const SANITIZER_FLAGS: &[&str] = &[
 
 pub(crate) struct Tools {
     directory: PathBuf,
+    target: Target,
     c: CTools,
     compile_stamp: String,
     link_stamp: String,
@@ -59,6 +63,7 @@ impl Tools {
         user: &UserConfig,
         opted_out: (&[String], &[PathBuf]),
     ) -> Result<Self> {
+        let (target, object) = (toolchain.target, runtime::object(toolchain, output)?);
         let mut settings = Entries::default();
         settings.extend(key::RUSTC_FLAG, RUSTC_FLAGS.iter().copied());
         // `RUSTC_BOOTSTRAP` is for our flags, and must not let the user's code use nightly features.
@@ -68,12 +73,12 @@ impl Tools {
         );
         settings.extend(key::SANITIZER_FLAG, SANITIZER_FLAGS.iter().copied());
         let compile_stamp = digest((SHIM, PASS, kcsan_runtime::WRAPPED, settings.to_bytes()));
-        let c = CTools::find(user, output, (SHIM, opted_out));
+        let c = CTools::find(user, target, output, (SHIM, opted_out));
         c.add_settings(&mut settings);
         c.discard_stale_builds()?;
         settings.extend(key::RUSTC_WRAPPER, user.rustc_wrapper.clone());
         settings.extend(key::RUSTDOC, [&user.rustdoc]);
-        settings.extend(key::TARGET_OUTPUT, [output.join(TARGET)]);
+        settings.extend(key::TARGET_OUTPUT, [output.join(target.name())]);
         settings.extend(
             key::OPTED_OUT_PATH,
             opted_out.1.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())),
@@ -82,15 +87,14 @@ impl Tools {
         let sysroot = sysroot::prepare(toolchain, output)
             .inspect_err(|cause| eprintln!("warning: std is not instrumented: {cause:#}"))
             .ok();
-        let link_stamp =
-            digest((kcsan_runtime::OBJECT, PASS, &sysroot, EXPORTS, &toolchain.description, output));
+        let link_stamp = digest((&object, PASS, &sysroot, EXPORTS, &toolchain.description, output));
         let runtime = output.join("tools").join(&link_stamp);
-        create_once(&runtime, write_runtime)?;
+        create_once(&runtime, |draft| write_runtime(draft, &object, &user.linker))?;
         add_link_arguments(&mut settings, &runtime);
         settings.extend(key::PASS, [runtime.join(PASS_FILE)]);
         settings.extend(key::SYSROOT, sysroot);
         let directory = output.join("tools").join(digest((&c, settings.to_bytes())));
-        let tools = Self { directory, c, compile_stamp, link_stamp };
+        let tools = Self { directory, target, c, compile_stamp, link_stamp };
         create_once(&tools.directory, |draft| tools.write_shims(draft, &settings))?;
         Ok(tools)
     }
@@ -109,7 +113,7 @@ impl Tools {
             ("PATH".into(), path.context("the target directory's path has a colon in it")?),
             ("RUSTC_WRAPPER".into(), self.path(role::RUSTC).into()),
             ("RUSTDOC".into(), self.path(role::RUSTDOC).into()),
-            (format!("CARGO_TARGET_{}_RUNNER", TARGET.to_uppercase().replace('-', "_")), role::RUNNER.into()),
+            (self.target.runner_variable(), role::RUNNER.into()),
             (protocol::COMPILE_STAMP.into(), (&self.compile_stamp).into()),
             (protocol::LINK_STAMP.into(), (&self.link_stamp).into()),
         ];
@@ -131,8 +135,8 @@ fn wrap_argument<'a>(symbols: impl IntoIterator<Item = &'a str>) -> String {
     symbols.into_iter().fold("-Wl".to_owned(), |argument, symbol| format!("{argument},--wrap={symbol}"))
 }
 
-fn write_runtime(draft: &Path) -> Result<()> {
-    fs_err::write(draft.join("runtime.o"), kcsan_runtime::OBJECT)?;
+fn write_runtime(draft: &Path, object: &[u8], linker: &Linker) -> Result<()> {
+    fs_err::write(draft.join("runtime.o"), object)?;
     fs_err::write(draft.join("exports"), EXPORTS)?;
     fs_err::write(draft.join(PASS_FILE), PASS)?;
     // Never unloaded, since threads and exit handlers point into it.
@@ -145,9 +149,13 @@ fn write_runtime(draft: &Path) -> Result<()> {
         "-pthread",
         "-ldl",
     ];
-    let mut link = Command::new("cc");
-    link.current_dir(draft).args(options).arg(format!("-Wl,-soname,{SHARED_RUNTIME}"));
-    output_of(link.arg(wrap_argument(kcsan_runtime::WRAPPED.iter().copied())))?;
+    let mut link = Command::new(&linker.program);
+    link.current_dir(draft)
+        .args(&linker.arguments)
+        .args(options)
+        .arg(format!("-Wl,-soname,{SHARED_RUNTIME}"));
+    output_of(link.arg(wrap_argument(kcsan_runtime::WRAPPED.iter().copied())))
+        .context("cannot link the detector's runtime; cargo's `target.<triple>.linker` must name a C compiler for the target")?;
     Ok(())
 }
 

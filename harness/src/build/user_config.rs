@@ -11,13 +11,14 @@ use cargo_metadata::cargo_platform::{Cfg, CfgExpr};
 use toml_edit::Item;
 
 use super::cargo_config::{CargoConfig, Setting};
-use super::toolchain::{TARGET, check_target, output_of};
+use super::linker::Linker;
+use super::toolchain::{Toolchain, output_of};
 use crate::config::CargoArgs;
 
 pub(crate) struct UserConfig {
-    pub(crate) rustc: PathBuf,
     pub(crate) rustdoc: PathBuf,
     pub(crate) rustc_wrapper: Option<PathBuf>,
+    pub(super) linker: Linker,
     pub(crate) runner: Vec<OsString>,
     /// Whether `--config` set the runner, as an array or else as a string. Ours must take the same form.
     pub(crate) runner_argument_is_array: Option<bool>,
@@ -26,28 +27,29 @@ pub(crate) struct UserConfig {
 }
 
 impl UserConfig {
-    pub(crate) fn load(arguments: &CargoArgs) -> Result<Self> {
+    pub(crate) fn load(arguments: &CargoArgs) -> Result<(Self, Toolchain)> {
         let config = CargoConfig::load(env::current_dir()?, arguments)?;
         let configured = config.get(&["build", "target"]);
         let mut targets: Vec<&str> = arguments.values("--target").collect();
         if targets.is_empty() {
             targets.extend(configured.iter().flat_map(Setting::words));
         }
-        targets.into_iter().filter(|&target| target != "host-tuple").try_for_each(check_target)?;
         let program =
             |variable, key| config.variable(variable).or_else(|| config.get(&["build", key]))?.program();
         let rustc = program("RUSTC", "rustc").unwrap_or_else(|| beside_cargo("rustc"));
-        let runner = config.get(&["target", TARGET, "runner"]);
-        Ok(Self {
+        let toolchain = Toolchain::probe(rustc, &targets)?;
+        let target = toolchain.target.name();
+        let runner = config.get(&["target", target, "runner"]);
+        let linker = for_target(&config, &toolchain, "linker")?.and_then(|set| set.program());
+        let user = Self {
             rustdoc: program("RUSTDOC", "rustdoc").unwrap_or_else(|| beside_cargo("rustdoc")),
             rustc_wrapper: program("RUSTC_WRAPPER", "rustc-wrapper"),
-            runner: runner
-                .as_ref()
-                .map_or_else(|| runner_by_cfg(&config, &rustc), |set| Ok(set.command()))?,
+            linker: Linker::new(linker, &rustflags(&config, target)),
+            runner: for_target(&config, &toolchain, "runner")?.map_or(Vec::new(), |set| set.command()),
             runner_argument_is_array: runner.filter(|set| set.is_argument).map(|set| set.item.is_array()),
             variables: variables(&config),
-            rustc,
-        })
+        };
+        Ok((user, toolchain))
     }
 
     /// A variable as a build script would see it.
@@ -73,33 +75,37 @@ fn variables(config: &CargoConfig) -> BTreeMap<String, (OsString, bool)> {
     variables
 }
 
-/// The runner of the one `[target.'cfg(...)']` table that matches.
-fn runner_by_cfg(config: &CargoConfig, rustc: &Path) -> Result<Vec<OsString>> {
+/// The setting of the target's own table, or else of the one `[target.'cfg(...)']` table that matches.
+fn for_target<'a>(config: &'a CargoConfig, toolchain: &Toolchain, name: &str) -> Result<Option<Setting<'a>>> {
+    let target = toolchain.target.name();
+    if let Some(own) = config.get(&["target", target, name]) {
+        return Ok(Some(own));
+    }
     let tables = config.all(&["target"]);
     let keys: BTreeSet<&str> = tables.iter().flat_map(Setting::entries).map(|(key, _)| key).collect();
     let conditional = keys.into_iter().filter(|key| key.starts_with("cfg("));
-    let mut runners: Vec<(&str, Setting<'_>)> =
-        conditional.filter_map(|key| Some((key, config.get(&["target", key, "runner"])?))).collect();
-    if runners.is_empty() {
-        return Ok(Vec::new());
+    let mut found: Vec<(&str, Setting<'_>)> =
+        conditional.filter_map(|key| Some((key, config.get(&["target", key, name])?))).collect();
+    if found.is_empty() {
+        return Ok(None);
     }
-    let printed =
-        output_of(Command::new(rustc).args(["--print=cfg", "--target", TARGET]).args(rustflags(config)))?;
+    let mut rustc = Command::new(&toolchain.rustc);
+    let printed = output_of(rustc.args(["--print=cfg", "--target", target]).args(rustflags(config, target)))?;
     let holding: Vec<Cfg> = printed.lines().filter_map(|line| line.parse().ok()).collect();
-    runners.retain(|(key, _)| CfgExpr::matches_key(key, &holding));
-    let keys: Vec<&str> = runners.iter().map(|(key, _)| *key).collect();
-    ensure!(keys.len() < 2, "cargo's configuration has several runners for {TARGET}: {}", keys.join(", "));
-    Ok(runners.first().map_or(Vec::new(), |(_, runner)| runner.command()))
+    found.retain(|(key, _)| CfgExpr::matches_key(key, &holding));
+    let keys: Vec<&str> = found.iter().map(|(key, _)| *key).collect();
+    ensure!(keys.len() < 2, "cargo's configuration has several {name}s for {target}: {}", keys.join(", "));
+    Ok(found.pop().map(|(_, setting)| setting))
 }
 
 /// They may hold a `--cfg`. The first of cargo's sources that is set replaces the others.
-fn rustflags(config: &CargoConfig) -> Vec<String> {
+fn rustflags(config: &CargoConfig, target: &str) -> Vec<String> {
     if let Ok(encoded) = env::var("CARGO_ENCODED_RUSTFLAGS") {
         return encoded.split_terminator('\x1f').map(str::to_owned).collect();
     }
     let sources = [
         Vec::from_iter(config.variable("RUSTFLAGS")),
-        config.all(&["target", TARGET, "rustflags"]),
+        config.all(&["target", target, "rustflags"]),
         config.all(&["build", "rustflags"]),
     ];
     let chosen = sources.iter().find(|settings| !settings.is_empty());

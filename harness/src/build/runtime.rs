@@ -1,0 +1,43 @@
+//! The runtime as an object for the target.
+
+use std::borrow::Cow;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use kcsan_runtime::{OBJECT, OBJECT_TARGET, SOURCES, recipe};
+
+use super::cache;
+use super::toolchain::{Toolchain, output_of};
+use crate::base::digest::digest;
+
+/// For a target other than our own, the user's rustc compiles it. `output` holds the cache if the user's
+/// cannot be written.
+pub(super) fn object(toolchain: &Toolchain, output: &Path) -> Result<Cow<'static, [u8]>> {
+    let target = toolchain.target;
+    if target.name() == OBJECT_TARGET {
+        return Ok(OBJECT.into());
+    }
+    let name = format!("runtime-{}", digest((SOURCES, &toolchain.description, target)));
+    let directory = cache::shared(&name, output, |draft| {
+        eprintln!("{:>12} the detector's runtime for {target}, once", "Compiling");
+        let scratch = tempfile::tempdir_in(draft)?;
+        for (name, text) in SOURCES {
+            let path = scratch.path().join(name);
+            fs_err::create_dir_all(path.parent().context("a source lies in a directory")?)?;
+            fs_err::write(path, text)?;
+        }
+        output_of(&mut compiler(toolchain, scratch.path()))
+            .with_context(|| format!("cannot compile the detector's runtime for {target}"))?;
+        Ok(fs_err::rename(scratch.path().join(recipe::OBJECT_FILE), draft.join(recipe::OBJECT_FILE))?)
+    })?;
+    Ok(fs_err::read(directory.join(recipe::OBJECT_FILE))?.into())
+}
+
+/// It stays in our directory, by which rustup chooses the toolchain.
+fn compiler(toolchain: &Toolchain, sources: &Path) -> Command {
+    let mut rustc = Command::new(&toolchain.rustc);
+    rustc.arg(sources.join(recipe::ROOT_FILE)).args(recipe::arguments(toolchain.target.name()));
+    rustc.arg("--out-dir").arg(sources).env("RUSTC_BOOTSTRAP", "1");
+    rustc
+}
