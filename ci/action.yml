@@ -17,6 +17,9 @@ inputs:
   preset:
     description: The preset's name or file. For `matrix`, several, separated by commas. By default, the one in Cargo.toml.
     default: ""
+  runner:
+    description: For `matrix`, the labels of the runners that each get every job, separated by commas.
+    default: ""
   shards:
     description: For `matrix`, how many jobs share the tests of each preset and package.
     default: "2"
@@ -108,11 +111,13 @@ runs:
       env:
         INPUT_MANIFEST_PATH: ${{ inputs.manifest-path }}
         INPUT_PRESET: ${{ inputs.preset }}
+        INPUT_RUNNER: ${{ inputs.runner }}
         INPUT_SHARDS: ${{ inputs.shards }}
         INPUT_BY_PACKAGE: ${{ inputs.by-package }}
       run: |
         args=(--manifest-path="$INPUT_MANIFEST_PATH" --shards="$INPUT_SHARDS")
         if [[ $INPUT_PRESET ]]; then args+=(--preset="$INPUT_PRESET"); fi
+        if [[ $INPUT_RUNNER ]]; then args+=(--runner="$INPUT_RUNNER"); fi
         if [[ $INPUT_BY_PACKAGE == true ]]; then args+=(--by-package); fi
         matrix=$(cargo kcsan ci matrix "${args[@]}")
         echo "matrix=$matrix" >> "$GITHUB_OUTPUT"

@@ -29,13 +29,14 @@ jobs:
           install-from: "https://example.com/cargo-kcsan#v0.1.0"
           manifest-path: "Cargo.toml"
           preset: "strict"
+          runner: ""
           shards: 2
           by-package: false
 
   test:
     name: ${{ matrix.name }}
     needs: plan
-    runs-on: ubuntu-latest
+    runs-on: ${{ matrix.runner || 'ubuntu-latest' }}
     strategy:
       fail-fast: false
       matrix: ${{ fromJSON(needs.plan.outputs.matrix) }}

@@ -227,8 +227,9 @@ fn a_matrix_of_shards_comes_to_one_verdict() {
 fn inputs_stay_text() {
     let runner = Runner::with_example();
     let text = "$(touch ran) `touch ran` \"; touch ran; \"";
-    let plan = runner.run(&[("command", "matrix"), ("preset", text)]).exiting(0);
-    assert_eq!(serde_json::from_str::<Value>(&plan.outputs["matrix"]).unwrap()["include"][0]["preset"], text);
+    let plan = runner.run(&[("command", "matrix"), ("preset", text), ("runner", text)]).exiting(0);
+    let job = &serde_json::from_str::<Value>(&plan.outputs["matrix"]).unwrap()["include"][0];
+    assert_eq!([&job["preset"], &job["runner"]], [text; 2]);
     for input in ["command", "job", "preset", "seed", "partition"] {
         runner.run(&[(input, text)]).exiting(2);
     }

@@ -82,6 +82,7 @@ impl InitArgs {
     fn workflow(&self, manifest: &str, presets: &[String], source: &Source) -> Result<String> {
         let values = [
             ("@PRESETS@", quoted(&presets.join(","))?),
+            ("@RUNNERS@", quoted(&self.matrix.runners(presets.len())?.join(","))?),
             ("@SHARDS@", self.matrix.shards.to_string()),
             ("@BY_PACKAGE@", self.matrix.by_package.to_string()),
             ("@ARGS@", quoted(if self.matrix.by_package { "" } else { "--workspace" })?),
@@ -132,6 +133,14 @@ mod tests {
         assert_eq!((&plan["shards"], &plan["by-package"]), (&3.into(), &true.into()));
         assert_eq!(jobs["verdict"]["steps"][1]["with"]["manifest-path"], "my crate/Cargo.toml");
         assert!(text.contains("&& '2m' ||") && !text.contains("--workspace"));
+    }
+
+    #[test]
+    fn the_tests_run_on_the_runners_of_the_plan() {
+        let text = workflow(&args(&["--runner", "a, b-arm"]), "Cargo.toml").unwrap();
+        let jobs = &serde_norway::from_str::<Value>(&text).unwrap()["jobs"];
+        assert_eq!(jobs["plan"]["steps"][1]["with"]["runner"], "a,b-arm");
+        assert!(jobs["test"]["runs-on"].as_str().unwrap().contains("matrix.runner"));
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Splits a run into jobs: presets by shards, and by packages if asked.
+//! Splits a run into jobs: presets by shards, and by packages and runners if asked.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -25,6 +25,9 @@ pub(super) struct MatrixArgs {
     /// Give each package of the workspace its own jobs
     #[arg(long)]
     pub by_package: bool,
+    /// Run every job on each of these GitHub runners, as in `ubuntu-latest,ubuntu-24.04-arm`
+    #[arg(long = "runner", value_name = "LABEL", value_delimiter = ',')]
+    runners: Vec<String>,
     /// Path to Cargo.toml
     #[arg(long, value_name = "PATH")]
     pub manifest_path: Option<PathBuf>,
@@ -43,6 +46,9 @@ pub(super) struct Job {
     partition: String,
     /// Separated by spaces. Empty leaves the choice to cargo.
     packages: String,
+    /// With none, the workflow chooses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    runner: Option<String>,
 }
 
 impl MatrixArgs {
@@ -55,8 +61,9 @@ impl MatrixArgs {
         }
         let presets = self.presets(&std::env::current_dir()?)?;
         let presets: Vec<&str> = presets.iter().map(String::as_str).collect();
-        let matrix = Matrix::new(&presets, &packages, self.shards as usize);
-        let wanted = presets.len() * packages.len().max(1) * self.shards as usize;
+        let runners = self.runners(presets.len())?;
+        let matrix = Matrix::new(&presets, &runners, &packages, self.shards as usize);
+        let wanted = presets.len() * runners.len().max(1) * packages.len().max(1) * self.shards as usize;
         if wanted > MAX_JOBS {
             let jobs = matrix.include.len();
             eprintln!("note: GitHub allows {MAX_JOBS} jobs, so {jobs} do the work of {wanted}");
@@ -69,34 +76,52 @@ impl MatrixArgs {
         if self.presets.is_empty() {
             return Ok(vec![workspace::preset(self.manifest_path.as_deref(), base)?]);
         }
-        let mut seen = BTreeSet::new();
-        let names = self.presets.iter().map(|preset| preset.trim());
-        let presets: Vec<&str> = names.filter(|&preset| !preset.is_empty() && seen.insert(preset)).collect();
+        let presets = each_once(&self.presets);
         ensure!((1..=MAX_JOBS).contains(&presets.len()), "--preset must name 1 to {MAX_JOBS} presets");
         Ok(presets.into_iter().map(str::to_owned).collect())
     }
+
+    /// Each once. Every one of them needs a job for each of so many `presets`.
+    pub fn runners(&self, presets: usize) -> Result<Vec<&str>> {
+        let (runners, most) = (each_once(&self.runners), MAX_JOBS / presets);
+        ensure!(
+            self.runners.is_empty() || (1..=most).contains(&runners.len()),
+            "--runner must name 1 to {most} runners"
+        );
+        Ok(runners)
+    }
+}
+
+fn each_once(names: &[String]) -> Vec<&str> {
+    let mut seen = BTreeSet::new();
+    names.iter().map(|name| name.trim()).filter(|&name| !name.is_empty() && seen.insert(name)).collect()
 }
 
 impl Matrix {
     /// To stay within the limit it uses fewer shards, and then lets packages share a job.
-    fn new(presets: &[&str], packages: &[String], shards: usize) -> Self {
-        let jobs_per_preset = MAX_JOBS / presets.len();
+    fn new(presets: &[&str], runners: &[&str], packages: &[String], shards: usize) -> Self {
+        let runners =
+            if runners.is_empty() { vec![None] } else { runners.iter().copied().map(Some).collect() };
+        let jobs_per_preset = MAX_JOBS / (presets.len() * runners.len());
         let groups: Vec<&[String]> = match packages.len().div_ceil(jobs_per_preset) {
             0 => vec![&[]],
             size => packages.chunks(size).collect(),
         };
         let shards = shards.min(jobs_per_preset / groups.len());
         let mut matrix = Self { include: Vec::new() };
-        for preset in presets {
-            for group in &groups {
-                (1..=shards).for_each(|shard| matrix.push(preset, group, shard, shards));
+        for runner in runners {
+            for preset in presets {
+                for group in &groups {
+                    (1..=shards).for_each(|shard| matrix.push(preset, runner, group, shard, shards));
+                }
             }
         }
         matrix
     }
 
-    fn push(&mut self, preset: &str, packages: &[String], shard: usize, shards: usize) {
-        let subject = packages.first().map_or(preset.to_owned(), |package| format!("{preset}-{package}"));
+    fn push(&mut self, preset: &str, runner: Option<&str>, packages: &[String], shard: usize, shards: usize) {
+        let parts = [Some(preset), packages.first().map(String::as_str), runner];
+        let subject = Vec::from_iter(parts.into_iter().flatten()).join("-");
         let plain = |character: char| if character.is_ascii_alphanumeric() { character } else { '-' };
         let subject: String = subject.chars().map(plain).take(MAX_NAME_CHARS).collect();
         let mut name = format!("{}-{shard}-of-{shards}", subject.trim_start_matches('-'));
@@ -104,7 +129,8 @@ impl Matrix {
             name = format!("{name}_{}", self.include.len());
         }
         let partition = format!("hash:{shard}/{shards}");
-        self.include.push(Job { name, preset: preset.into(), partition, packages: packages.join(" ") });
+        let (packages, runner) = (packages.join(" "), runner.map(str::to_owned));
+        self.include.push(Job { name, preset: preset.into(), partition, packages, runner });
     }
 }
 
@@ -116,7 +142,7 @@ mod tests {
     #[test]
     fn prints_what_from_json_takes() {
         assert_eq!(
-            serde_json::to_string(&Matrix::new(&["strict"], &[], 1)).unwrap(),
+            serde_json::to_string(&Matrix::new(&["strict"], &[], &[], 1)).unwrap(),
             r#"{"include":[{"name":"strict-1-of-1","preset":"strict","partition":"hash:1/1","packages":""}]}"#
         );
     }
@@ -126,7 +152,7 @@ mod tests {
         let presets = ["strict", "ci/a.config", "ci-a.config"];
         for (count, shards) in [(0, 4), (0, 1000), (1, 1), (40, 4), (85, 2), (86, 2), (700, 3)] {
             let packages: Vec<String> = (0..count).map(|index| format!("p{index}")).collect();
-            let jobs = Matrix::new(&presets, &packages, shards).include;
+            let jobs = Matrix::new(&presets, &[], &packages, shards).include;
             assert!((1..=MAX_JOBS).contains(&jobs.len()));
             assert_eq!(jobs.iter().map(|job| &job.name).collect::<BTreeSet<_>>().len(), jobs.len());
             for preset in presets {
@@ -138,6 +164,18 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn each_runner_gets_every_shard_within_the_limit() {
+        let args: MatrixArgs = parse(&["--runner", "ubuntu-latest, ubuntu-24.04-arm,ubuntu-latest"]).unwrap();
+        let jobs = Matrix::new(&["strict"], &args.runners(1).unwrap(), &[], 200).include;
+        let (first, last) = (&jobs[0], &jobs[MAX_JOBS - 1]);
+        assert_eq!((jobs.len(), first.runner.as_deref()), (MAX_JOBS, Some("ubuntu-latest")));
+        assert_eq!(last.runner.as_deref(), Some("ubuntu-24.04-arm"));
+        assert_eq!(last.name, "strict-ubuntu-24-04-arm-128-of-128");
+        assert!(args.runners(MAX_JOBS).is_err());
+        assert!(parse::<MatrixArgs>(&["--runner", " "]).unwrap().runners(1).is_err());
     }
 
     #[test]
