@@ -86,6 +86,8 @@ fn finish(emitter: &Emitter, function: Value) {
     emitter.add_attribute(function, WHOLE_FUNCTION, "disable_sanitizer_instrumentation", 0);
     emitter.add_label(function, HOOKED, "");
     emitter.add_label(function, "frame-pointer", "all");
+    // rustc leaves the probes out under a sanitizer, and a large frame then steps over the stack's guard.
+    emitter.add_label(function, "probe-stack", "inline-asm");
     // What the optimiser had concluded of the function may no longer hold.
     for stale in ["memory", "speculatable"] {
         llvm!(RemoveEnumAttributeAtIndex(function, WHOLE_FUNCTION, attribute_kind(stale)));
