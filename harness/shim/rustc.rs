@@ -80,8 +80,10 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
         rustc.arg("-Cdebuginfo=1");
     }
     if let Some(shared) = arguments.links() {
-        for argument in tools.link_arguments(shared) {
-            rustc.arg([OsStr::new("-Clink-arg="), argument].into_iter().collect::<OsString>());
+        // The first is the runtime. It goes before the libraries, as libgcc has a `__wrap_pthread_create` too.
+        for (index, argument) in tools.link_arguments(shared).enumerate() {
+            let flag = if index == 0 { "-Zpre-link-arg=" } else { "-Clink-arg=" };
+            rustc.arg([OsStr::new(flag), argument].into_iter().collect::<OsString>());
         }
     }
     let _pass = preload_pass(tools, &arguments, &mut rustc)?;

@@ -98,3 +98,15 @@ fn a_busy_forked_child_keeps_to_one_thread() {
     let run = Project::new("[dependencies]\nlibc = '0.2'", test).hunt("test --lib --runs 1").exiting(0);
     assert!(run.outcome.tests[0].under_delays.is_none(), "{}", run.text);
 }
+
+#[test]
+fn gnu_ld_links_the_runtime() {
+    Project::new("", RACY).with_variable("RUSTFLAGS", "-Clink-arg=-fuse-ld=bfd").hunt_race("test --lib");
+}
+
+#[test]
+fn a_large_frame_does_not_step_over_the_guard_of_its_stack() {
+    let test = r#"fn large() { std::hint::black_box(&std::mem::MaybeUninit::<[u8; 1 << 20]>::uninit()); }
+        #[test] fn overflows() { _ = std::thread::Builder::new().stack_size(1 << 16).spawn(large).unwrap().join() }"#;
+    Project::new("", test).hunt("test --lib").exiting(101).saying("has overflowed its stack");
+}
