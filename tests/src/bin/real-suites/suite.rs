@@ -55,8 +55,10 @@ impl Suite {
         };
         let package = packages.iter().find(is_ours).context("cargo left it out")?;
         copy_sources(package.manifest_path.parent().context("it has a directory")?.as_ref(), &directory)?;
-        // As for a user of the crate, dependencies resolve to what the registry has now.
-        _ = std::fs::remove_file(directory.join("Cargo.lock"));
+        // As for a user of the crate, dependencies resolve to what the registry has now, and the toolchain is theirs.
+        for pin in ["Cargo.lock", "rust-toolchain", "rust-toolchain.toml"] {
+            _ = std::fs::remove_file(directory.join(pin));
+        }
         Ok(directory)
     }
 }
