@@ -59,7 +59,7 @@ const QUIET: &str = "
     getpid gettid getuid geteuid getgid getegid getpagesize getauxval sysconf getenv gnu_get_libc_version
     getrandom getentropy malloc_usable_size sigaltstack sigemptyset sigfillset sigaddset sigdelset
     pthread_self pthread_equal pthread_detach pthread_setname_np pthread_getattr_np
-    pthread_key_create pthread_key_delete pthread_getspecific pthread_setspecific __cxa_thread_atexit_impl
+    pthread_getspecific pthread_sigmask sigprocmask sigismember getppid getrlimit getrlimit64 uname
     pthread_mutex_init pthread_mutex_destroy pthread_rwlock_init pthread_rwlock_destroy
     pthread_cond_init pthread_cond_destroy pthread_cond_signal pthread_cond_broadcast";
 

@@ -7,6 +7,7 @@ use crate::dispatch;
 use crate::state::thread;
 
 const BUSY: c_int = 16;
+const OWNER_DIED: c_int = 130;
 
 pub(super) fn release(address: usize) {
     if order::is_on() {
@@ -40,6 +41,8 @@ fn acquire_for_reading(lock: usize, result: c_int) {
 
 fn acquire_for_writing(lock: usize, result: c_int) {
     if result == 0 {
+        // Unknown code may have ended a read lock that is still listed.
+        while replace_read_lock(lock, 0) {}
         acquire(lock);
         acquire(readers_of(lock));
     }
@@ -49,11 +52,31 @@ fn release_either(lock: usize) {
     release(if replace_read_lock(lock, 0) { readers_of(lock) } else { lock });
 }
 
-/// A wait that fails has its lock again, and so has the taker of a lock whose owner died.
+/// A wait that fails has its lock again.
 fn acquire_unless_busy(lock: usize, result: c_int) {
-    if result != BUSY {
-        acquire(lock);
+    match result {
+        BUSY => {}
+        // It never unlocked, but its end has released all that it did.
+        OWNER_DIED => order::enter_unknown(thread::local()),
+        _ => acquire(lock),
     }
+}
+
+/// `wait` returns what a wait on a condition does.
+pub(super) fn while_unlocked(lock: usize, wait: impl FnOnce() -> usize) -> usize {
+    release(lock);
+    let result = wait();
+    acquire_unless_busy(lock, result as c_int);
+    result
+}
+
+/// The first thread to leave a barrier may free it.
+fn arrive(barrier: usize) {
+    release(order::outlasting(barrier));
+}
+
+fn leave(barrier: usize, _: c_int) {
+    acquire(order::outlasting(barrier));
 }
 
 macro_rules! lock_wrappers {
@@ -91,7 +114,7 @@ lock_wrappers! {
     "pthread_rwlock_unlock" (lock) before release_either(lock);
     "pthread_cond_wait" (condition, lock) before release(lock) after acquire_unless_busy(lock);
     "pthread_cond_timedwait" (condition, lock, time) before release(lock) after acquire_unless_busy(lock);
-    "pthread_barrier_wait" (barrier) before release(barrier) after acquire_unless_busy(barrier);
+    "pthread_barrier_wait" (barrier) before arrive(barrier) after leave(barrier);
     "sem_wait" (semaphore) after acquire_unless_busy(semaphore);
     "sem_trywait" (semaphore) after acquire_unless_busy(semaphore);
     "sem_timedwait" (semaphore, time) after acquire_unless_busy(semaphore);

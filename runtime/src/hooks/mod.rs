@@ -3,12 +3,14 @@
 mod annotations;
 mod atomics;
 mod children;
+mod handles;
 mod heap;
 mod libc;
 mod locks;
 mod memory;
 mod names;
 mod signals;
+mod stand_ins;
 mod start;
 mod system;
 mod threads;

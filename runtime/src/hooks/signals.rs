@@ -52,6 +52,8 @@ unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context:
 /// handler, and this returns the program's.
 fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<usize>) -> usize) -> usize {
     let Some(entry) = HANDLERS.get(signal as usize).filter(|_| signal > 0) else { return install(handler) };
+    // The handler may rely on what this thread has prepared for it.
+    super::unknown::enter_kernel();
     let ours = trampoline as Handler as usize;
     let function = handler.filter(|&handler| platform::is_handler_function(handler) && handler != ours);
     let previous = function.map_or_else(|| entry.load(Acquire), |function| entry.swap(function, AcqRel));

@@ -63,9 +63,8 @@ unsafe extern "C" fn __wrap_mmap(
     offset: i64,
 ) -> isize {
     const SHARED: c_int = 1;
-    const READ_ONLY: c_int = 1;
-    // Another process, or another view of the same pages, may then pass on any release.
-    if flags & SHARED != 0 && rights != READ_ONLY {
+    // Another process, another view of the same pages or a write to their file may then pass on any release.
+    if flags & SHARED != 0 {
         order::open_relay();
     }
     // SAFETY: the program's own call.

@@ -1,10 +1,10 @@
 //! The start and end of threads.
 
-use core::ffi::{c_int, c_void};
+use core::ffi::c_int;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{locks, unknown};
+use super::{handles, unknown};
 use crate::data::span::Span;
 use crate::detect::watch::scope;
 use crate::detect::watch::table::Interruption;
@@ -31,7 +31,6 @@ unsafe extern "C" {
         routine: Routine,
         argument: usize,
     ) -> c_int;
-    fn __real_pthread_join(handle: usize, result: *mut c_void) -> c_int;
     fn __real_pthread_cancel(handle: usize) -> c_int;
 }
 
@@ -44,8 +43,13 @@ core::arch::global_asm!(
     ".type pthread_create,@function",
     "pthread_create:",
     jump!(),
+    ".weak thrd_create",
+    ".type thrd_create,@function",
+    "thrd_create:",
+    jump!(),
     ".popsection",
     sym create_for_library,
+    sym create_for_c11,
 );
 
 fn libcs_create() -> Create {
@@ -75,6 +79,7 @@ unsafe extern "C" fn create_for_library(
         }
         create(
             |routine, argument| real(handle, attributes, routine, argument),
+            handle,
             routine,
             argument,
             platform::caller(),
@@ -83,19 +88,37 @@ unsafe extern "C" fn create_for_library(
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn __wrap_pthread_create(
+pub(super) unsafe extern "C" fn __wrap_pthread_create(
     handle: *mut usize,
     attributes: usize,
     routine: Routine,
     argument: usize,
 ) -> c_int {
     // SAFETY: the program's own call.
-    let real = |routine, argument| unsafe { __real_pthread_create(handle, attributes, routine, argument) };
-    create(real, routine, argument, platform::caller())
+    unsafe {
+        let real = |routine, argument| __real_pthread_create(handle, attributes, routine, argument);
+        create(real, handle, routine, argument, platform::caller())
+    }
 }
 
-fn create(
+/// libc's own starts the thread unseen. `thrd_join` takes the routine's `int` from the low half of a word.
+unsafe extern "C" fn create_for_c11(handle: *mut usize, routine: Routine, argument: usize) -> c_int {
+    const NO_MEMORY: c_int = 12;
+    const THRD_ERROR: c_int = 2;
+    const THRD_NOMEM: c_int = 3;
+    // SAFETY: the program's own arguments.
+    match unsafe { __wrap_pthread_create(handle, 0, routine, argument) } {
+        0 => 0,
+        NO_MEMORY => THRD_NOMEM,
+        _ => THRD_ERROR,
+    }
+}
+
+/// # Safety
+/// `real` stores the new thread's handle in `handle`.
+unsafe fn create(
     real: impl FnOnce(Routine, usize) -> c_int,
+    handle: *const usize,
     routine: Routine,
     argument: usize,
     caller: Caller,
@@ -121,6 +144,8 @@ fn create(
     STARTING.fetch_add(1, Relaxed);
     let error = real(begin, core::ptr::from_ref(peer) as usize);
     if error == 0 {
+        // SAFETY: by the contract.
+        handles::assign(unsafe { handle.read() }, child);
         peer.announced.store(child, Relaxed);
         dispatch::enter(|session, local| stress::at_thread_start(session, local, child));
     } else {
@@ -146,6 +171,7 @@ unsafe extern "C" fn begin(peer: usize) -> usize {
         order::forget(stack.start, stack.len());
     }
     local.change_context(|context| context.busy = false);
+    handles::assign(platform::pthread_self(), peer.ordinal.get());
     if stack.is_none() || !unknown::has_hooks(launch.routine) {
         order::begin_stay(local);
     }
@@ -179,14 +205,6 @@ pub(super) extern "C" fn on_exit(round: usize) {
         order::end(local);
         local.peer.take().inspect(|peer| peer.release());
     });
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __wrap_pthread_join(handle: usize, result: *mut c_void) -> c_int {
-    // SAFETY: the program's own call.
-    let error = unsafe { __real_pthread_join(handle, result) };
-    locks::acquire(handle);
-    error
 }
 
 /// The other thread leaves a wrapper by unwinding, and so holds a lock that we did not see it take.

@@ -4,6 +4,7 @@ use core::ffi::CStr;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::stand_ins;
 use crate::detect::order::{self, ON};
 use crate::dispatch;
 use crate::platform::{self, PAGE_BYTES, preserving_entry};
@@ -29,6 +30,7 @@ pub(super) fn start() {
     let text = platform::own_text();
     TEXT[0].store(text.start, Relaxed);
     TEXT[1].store(text.end, Relaxed);
+    stand_ins::start();
 }
 
 #[inline(always)]
@@ -79,6 +81,9 @@ extern "C" fn __kcsan_route(function: usize) -> usize {
     if !order::is_on() || has_hooks(function) || QUIET.iter().any(|quiet| quiet.load(Relaxed) == function) {
         return function;
     }
+    if let Some(stand_in) = stand_ins::find(function) {
+        return stand_in;
+    }
     let outing = &thread::local().outing;
     let index = outing.target_count.replace(outing.target_count.get().wrapping_add(1));
     // A signal handler must find the place taken before it holds anything.
@@ -105,10 +110,13 @@ extern "C" fn routed_call(_: usize, stack: usize, return_address: usize) -> usiz
 }
 
 extern "C" fn call(function: usize, stack: usize, return_address: usize) -> usize {
-    if !has_hooks(function) {
-        order::call_unknown(thread::local(), stack, platform::code_address(return_address));
+    if has_hooks(function) {
+        return function;
     }
-    function
+    stand_ins::find(function).unwrap_or_else(|| {
+        order::call_unknown(thread::local(), stack, platform::code_address(return_address));
+        function
+    })
 }
 
 extern "C" fn function(kept: usize, stack: usize, _: usize) -> usize {

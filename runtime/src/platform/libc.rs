@@ -257,6 +257,10 @@ pub fn is_in_executable() -> bool {
 }
 
 fn share_a_module(first: *const (), second: *const ()) -> bool {
-    let module_of = |function: usize| modules().map(|(bias, _)| bias).filter(|&bias| bias <= function).max();
-    module_of(first as usize) == module_of(second as usize)
+    let bias_of = |function: *const ()| module_of(function as usize).map(|(bias, _)| bias);
+    bias_of(first) == bias_of(second)
+}
+
+pub fn module_of(function: usize) -> Option<(usize, &'static [u8])> {
+    modules().filter(|&(bias, _)| bias <= function).max_by_key(|&(bias, _)| bias)
 }

@@ -66,6 +66,13 @@ pub fn sleep(nanoseconds: u64) {
     unsafe { syscall(call::NANOSLEEP, [timespec(nanoseconds).as_ptr() as usize]) };
 }
 
+/// Whether the process has registered for `membarrier`, which shows in the call being allowed.
+pub fn uses_membarrier() -> bool {
+    const COMMANDS_THAT_NEED_IT: [usize; 3] = [8, 32, 128];
+    // SAFETY: it takes only numbers.
+    COMMANDS_THAT_NEED_IT.iter().any(|&command| unsafe { syscall(call::MEMBARRIER, [command, 0, 0]) } == 0)
+}
+
 pub fn yield_processor() {
     // SAFETY: sched_yield takes nothing.
     unsafe { syscall(call::SCHED_YIELD, []) };

@@ -66,7 +66,10 @@ pub struct Outing {
     pub call: Cell<(usize, usize)>,
     /// While this is not 0, the thread is there whatever its stack looks like.
     pub depth: Cell<u32>,
+    /// It has been there, or has a destructor there.
     pub has_happened: Cell<bool>,
+    /// The arguments of the `pthread_once` that it is calling.
+    pub once: Cell<(usize, usize)>,
     /// Functions that are about to be called. A signal handler may add its own.
     pub targets: [Cell<usize>; 4],
     pub target_count: Cell<u8>,

@@ -87,7 +87,7 @@ fn text_of<'a>(listing: &Listing<'a>, index: usize) -> &'a str {
 }
 
 /// Assembly does not say which functions have opted out. One that checks a plain access has not, and
-/// one that shares no memory has nothing to hide.
+/// one that shares no memory has nothing to hide but a fence.
 fn is_fully_seen(function: &Function, listing: &Listing, processor: &dyn Processor) -> bool {
     let lines = || listing.lines[function.lines.clone()].iter().map(|line| &line.1);
     let checks_an_access = |line: &Line| {
@@ -99,7 +99,9 @@ fn is_fully_seen(function: &Function, listing: &Listing, processor: &dyn Process
         Line::InlineAssembly(statements) => !statements.iter().all(|text| processor.is_hint(text)),
         Line::Other => false,
     };
-    lines().any(checks_an_access) || !lines().any(may_hide)
+    let may_be_a_fence =
+        lines().filter_map(Line::instruction).all(|instruction| processor.may_stand_for_a_fence(instruction));
+    lines().any(checks_an_access) || !(lines().any(may_hide) || may_be_a_fence)
 }
 
 struct Unit<'a> {
@@ -150,6 +152,8 @@ impl Unit<'_> {
         let is_wrapped = self.wrapped.contains(&name);
         let hook = match RENAMED.iter().find(|(old, _)| *old == name) {
             Some((_, new)) => Some((*new).to_owned()),
+            // libgcc has a wrapper of this name too, which the linker would find before ours.
+            None if name == "pthread_create" => Some(name.to_owned()),
             // Not left to `--wrap`, which a shared library may be linked without.
             None if is_wrapped => Some(format!("__wrap_{name}")),
             None => (name.starts_with("__tsan_") || name.starts_with("__kcsan_")).then(|| name.to_owned()),

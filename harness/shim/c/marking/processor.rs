@@ -10,6 +10,10 @@ pub trait Processor: Sync {
     fn is_hint(&self, statement: &str) -> bool;
     /// Whether it may reach, or give away, memory that another thread can reach.
     fn may_share_memory(&self, instruction: &Instruction) -> bool;
+    /// Whether a function that is only a fence may consist of instructions like this.
+    fn may_stand_for_a_fence(&self, _: &Instruction) -> bool {
+        false
+    }
     /// Where the instruction goes, if that may be another function.
     fn transfer<'a>(&self, instruction: &Instruction<'a>, function: &Function) -> Option<Transfer<'a>>;
 

@@ -74,6 +74,11 @@ impl Processor for X86_64 {
         }
     }
 
+    /// Acquire and release fences need no instruction here, which leaves those of the frame.
+    fn may_stand_for_a_fence(&self, instruction: &Instruction) -> bool {
+        instruction.operands.split(',').all(|operand| ["", "%rbp", "%rsp"].contains(&operand.trim_ascii()))
+    }
+
     fn transfer<'a>(&self, instruction: &Instruction<'a>, _: &Function) -> Option<Transfer<'a>> {
         let (mnemonic, operand) = match instruction.mnemonic {
             "notrack" | "bnd" => instruction.operands.split_once([' ', '\t'])?,

@@ -181,7 +181,7 @@ pub fn free(access: &Access) {
     let mut visit = Visit { access, track, timeline, site: None, is_part_of_std: true };
     let (stamp, mut was_shared) = (timeline.stamp(&WORLD), false);
     SHADOW.forget(address, size, |word, old| {
-        forget_atomic(word, old);
+        forget_atomic(address, size, word, old);
         was_shared |= old.lane() != stamp.lane() || WORLD.lanes.has_released(old.lane(), old.epoch());
         // A block may share its first and last word with its neighbours.
         let own_bytes =
@@ -211,14 +211,16 @@ pub fn forget(address: usize, size: usize) {
 
 #[inline(never)]
 fn forget_slowly(address: usize, size: usize) {
-    SHADOW.forget(address, size, forget_atomic);
+    SHADOW.forget(address, size, |word, old| forget_atomic(address, size, word, old));
 }
 
 /// Its clock would order the next variable at that address with this one.
 #[inline(always)]
-fn forget_atomic(word: usize, old: Trace) {
-    if old.is_marked() && old.writes() {
-        WORLD.forget_object(platform::untagged(word) + old.bytes().trailing_zeros() as usize, 1);
+fn forget_atomic(block: usize, size: usize, word: usize, old: Trace) {
+    let variable = word + old.bytes().trailing_zeros() as usize;
+    // One that only shares a word with the block lives on.
+    if old.is_marked() && old.writes() && variable.wrapping_sub(block) < size {
+        WORLD.forget_object(platform::untagged(variable), 1);
     }
 }
 

@@ -29,6 +29,10 @@ pub fn allow_a_proof(session: Session, address: usize) -> bool {
     if has_foreign_handler() {
         give_up(session, doubt::FOREIGN_SIGNAL_HANDLER);
     }
+    // It turns a compiler barrier into a fence, and in C such a barrier leaves nothing to mark.
+    if platform::uses_membarrier() {
+        give_up(session, doubt::MEMBARRIER);
+    }
     if has_shared_std() {
         give_up(session, doubt::PLAIN_STD);
     }

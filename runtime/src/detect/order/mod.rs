@@ -39,5 +39,5 @@ pub use accesses::{forget, free, is_known, quick_stamp, remember};
 pub use atomics::{acquire, atomic, compiler_fence, fence, release};
 pub use doubts::give_up;
 pub use mode::{ON, checks_accesses, expect_signals, is_on, is_test, is_tested_code, start};
-pub use threads::{abandon, after_fork, begin, end, finish_job, leave_routine};
+pub use threads::{abandon, after_fork, assign_handle, begin, end, finish_job, leave_routine, outlasting};
 pub use unknown::{begin_stay, call_kernel, call_unknown, end_stay, enter_unknown, open_relay, settle};

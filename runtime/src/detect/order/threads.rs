@@ -61,6 +61,17 @@ pub fn abandon(peer: &Peer) {
     }
 }
 
+/// An address for the clock of an object whose memory may be used again before a waiter has acquired
+/// it. No variable has that address, so nothing that happens to the memory clears the clock.
+pub fn outlasting(address: usize) -> usize {
+    address | 1 << 55
+}
+
+/// A join must not get the clocks of earlier threads with this handle, unless it is for one of them.
+pub fn assign_handle(handle: usize, ordinal: u32, is_being_joined: bool) {
+    WORLD.hand_on(outlasting(handle), ordinal, is_being_joined);
+}
+
 /// The thread is about to tell its scope that it is done, and nobody need join it.
 pub fn finish_job(local: &Local) {
     local.track.get().inspect(|track| WORLD.lanes.finish(track.lane.get()));
@@ -81,7 +92,7 @@ pub fn leave_routine(local: &Local) {
 pub fn end(local: &Local) {
     match local.track.take() {
         // SAFETY: our own, inside the runtime.
-        Some(track) => unsafe { track.timeline() }.end(&WORLD, platform::pthread_self()),
+        Some(track) => unsafe { track.timeline() }.end(&WORLD, outlasting(platform::pthread_self())),
         None if mode::is_on() => WORLD.lanes.close_relay(),
         None => {}
     }

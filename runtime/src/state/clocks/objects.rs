@@ -28,7 +28,9 @@ pub struct Write {
 pub struct Object {
     next: Option<&'static mut Object>,
     address: usize,
-    size: usize,
+    size: u32,
+    /// For the handle of a thread: the highest ordinal that has had it.
+    pub owner: u32,
     clock: Option<&'static mut [u32]>,
     pub last_write: Write,
 }
@@ -105,7 +107,7 @@ impl Locked<'_> {
         let mut next = self.first.as_deref_mut();
         while let Some(object) = next {
             if object.address.wrapping_sub(self.address) < self.size
-                || self.address.wrapping_sub(object.address) < object.size
+                || self.address.wrapping_sub(object.address) < object.size as usize
             {
                 visit(object);
             }
@@ -116,7 +118,7 @@ impl Locked<'_> {
     /// The object of exactly this range, unless it is new and there is no memory for it.
     #[inline(always)]
     pub fn exact(&mut self, arena: &Arena) -> Option<&mut Object> {
-        let (address, size) = (self.address, self.size);
+        let (address, size) = (self.address, self.size as u32);
         let mut link = &mut *self.first;
         while link.as_ref().is_some_and(|object| (object.address, object.size) != (address, size)) {
             link = &mut link.as_mut()?.next;

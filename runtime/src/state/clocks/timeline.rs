@@ -22,6 +22,18 @@ impl World {
             locked.unlock(true);
         }
     }
+
+    /// The object at `address` has a new owner. Only the first to say so clears it, unless it `is_needed`.
+    pub fn hand_on(&self, address: usize, owner: u32, is_needed: bool) {
+        let Some(mut locked) = self.objects.lock(address, 1) else { return };
+        if let Some(object) = locked.exact(&self.arena).filter(|object| object.owner < owner) {
+            object.owner = owner;
+            if !is_needed {
+                object.clear();
+            }
+        }
+        locked.unlock(true);
+    }
 }
 
 /// What an atomic operation does to order.
@@ -295,7 +307,6 @@ impl Timeline {
         if world.lanes.finished(self.lane) <= self.first_epoch {
             world.lanes.finish(self.lane);
         }
-        world.forget_object(handle, 1);
         self.release(world, handle);
         self.settle(world, || false);
         world.lanes.give_back(self.lane);
