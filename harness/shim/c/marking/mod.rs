@@ -152,8 +152,6 @@ impl Unit<'_> {
         let is_wrapped = self.wrapped.contains(&name);
         let hook = match RENAMED.iter().find(|(old, _)| *old == name) {
             Some((_, new)) => Some((*new).to_owned()),
-            // libgcc has a wrapper of this name too, which the linker would find before ours.
-            None if name == "pthread_create" => Some(name.to_owned()),
             // Not left to `--wrap`, which a shared library may be linked without.
             None if is_wrapped => Some(format!("__wrap_{name}")),
             None => (name.starts_with("__tsan_") || name.starts_with("__kcsan_")).then(|| name.to_owned()),

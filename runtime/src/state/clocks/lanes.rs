@@ -4,12 +4,14 @@
 //! code can have learned, since whatever one thread knows of another was released by that other.
 
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
+use super::LANES;
+use super::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence};
 use super::clock::Clock;
-use crate::data::trace::{LANES, LAST_EPOCH};
+use crate::data::trace::LAST_EPOCH;
 
 /// Only its thread writes it, or that thread's signal handlers.
+#[cfg_attr(test, derive(Default))]
 #[repr(align(64))]
 pub struct Lane {
     /// Relaxed: `is_taken` hands it to the next thread, and other readers use it as a hint.
@@ -38,6 +40,24 @@ pub struct Lanes {
     /// Each lane's epoch at that time. Relaxed: likewise.
     current_when_published: [AtomicU32; LANES],
     publications: AtomicU64,
+}
+
+#[cfg(test)]
+impl Default for Lanes {
+    fn default() -> Self {
+        let zeros = || core::array::from_fn(|_| AtomicU32::new(0));
+        let (width, cursor, inside, publications) = Default::default();
+        let lanes = core::array::from_fn(|_| Lane::default());
+        Self {
+            lanes,
+            width,
+            cursor,
+            inside,
+            published: zeros(),
+            current_when_published: zeros(),
+            publications,
+        }
+    }
 }
 
 impl Lanes {
@@ -117,11 +137,15 @@ impl Lanes {
                 self.close_relay();
             }
         }
+        // Release: a relaxed store in there may carry what an earlier fence released.
+        fence(Release);
     }
 
     /// The thread is back, and may have acquired anything. Returns what `advance` does.
     pub fn leave(&self, lane: usize, known: &mut Clock) -> u32 {
-        // First, so that a signal handler which cuts in counts itself anew.
+        // Acquire: a relaxed load in there may count for a later fence.
+        fence(Acquire);
+        // Before the rest, so that a signal handler which cuts in counts itself anew.
         self.lanes[lane % LANES].is_inside.store(false, Relaxed);
         let next = self.advance(lane, true);
         self.close_relay();

@@ -1,8 +1,9 @@
 //! A lock that counts the changes made under it, and that nobody waits for without a bound.
 
-use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
+use super::atomic::AtomicU64;
+use super::hint;
 use crate::platform;
 
 const HELD: u64 = 1;
@@ -15,6 +16,7 @@ const YIELDS: u32 = 20;
 const SLEEPS: u32 = 2000;
 
 /// Zeros are an open lock.
+#[cfg_attr(test, derive(Default))]
 pub struct Lock(AtomicU64);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,7 +42,7 @@ impl Lock {
             }
             match attempt {
                 _ if state & STUCK != 0 => return None,
-                ..SPINS => core::hint::spin_loop(),
+                ..SPINS => hint::spin_loop(),
                 _ if attempt < SPINS + YIELDS => platform::yield_processor(),
                 _ => platform::sleep(50_000),
             }

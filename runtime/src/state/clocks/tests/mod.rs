@@ -1,0 +1,5 @@
+mod exact;
+mod follower;
+mod interleavings;
+mod programs;
+mod property;

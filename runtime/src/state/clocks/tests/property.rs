@@ -1,0 +1,61 @@
+//! The clocks against the exact model, on seeded random executions.
+
+use std::collections::BTreeSet;
+
+use super::exact::Model;
+use super::follower::{Follower, Limits};
+use super::programs::execution;
+
+const SEEDS: u64 = 1000;
+
+/// Fails on a false report. Returns how many racy words got a report, and how many there were.
+fn compare(has_unknown_code: bool, limits: impl Fn(usize) -> Limits) -> (usize, usize) {
+    let (mut follower, mut found, mut racy) = (Follower::new(), 0, 0);
+    for seed in 0..SEEDS {
+        let (events, limits) = (execution(seed, has_unknown_code), limits(seed as usize));
+        let (model, reports) = (Model::of(&events), follower.follow(&events, limits));
+        if let Some(pair) = reports.iter().find(|&&(first, second)| !model.is_race(first, second)) {
+            let listing: String = events.iter().enumerate().map(|line| format!("{line:?}\n")).collect();
+            panic!("{listing}seed {seed} with {limits:?}: {pair:?} is no race");
+        }
+        let word = |index: usize| events[index].access().map(|access| access.0);
+        let later = (0..events.len()).filter(|&second| (0..second).any(|first| model.is_race(first, second)));
+        racy += later.map(word).collect::<BTreeSet<_>>().len();
+        found += reports.iter().map(|pair| word(pair.1)).collect::<BTreeSet<_>>().len();
+    }
+    (found, racy)
+}
+
+fn ample(seed: usize) -> Limits {
+    let (keeps_sites, blames) = (seed & 1 != 0, seed & 2 != 0);
+    Limits { fresh_lanes: 32, most_lanes: 32, clock_bytes: 1 << 20, keeps_sites, blames }
+}
+
+fn tiny(seed: usize) -> Limits {
+    Limits { fresh_lanes: seed % 3, most_lanes: 2 + seed % 5, clock_bytes: seed % 13 * 64, ..ample(seed) }
+}
+
+#[track_caller]
+fn assert_share((found, racy): (usize, usize), percent: usize) {
+    assert!(racy > SEEDS as usize && found * 100 >= racy * percent, "found {found} of {racy}");
+}
+
+#[test]
+fn the_clocks_find_nearly_all_races_and_invent_none() {
+    assert_share(compare(false, ample), 99);
+}
+
+#[test]
+fn unknown_code_only_hides_races() {
+    assert_share(compare(true, ample), 75);
+}
+
+#[test]
+fn full_tables_only_hide_races() {
+    assert_share(compare(false, tiny), 70);
+}
+
+#[test]
+fn full_tables_and_unknown_code_only_hide_races() {
+    assert_share(compare(true, tiny), 55);
+}
