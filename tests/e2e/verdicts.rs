@@ -28,6 +28,11 @@ fn a_failure_that_never_comes_again_counts_also_beside_another_binary() {
 }
 
 #[test]
+fn a_race_that_only_the_first_run_has_is_reported() {
+    hunt_until("--test cases cold_cache", 66).saying("src/lib.rs:16");
+}
+
+#[test]
 fn a_deadlock_under_delays_fails_with_each_threads_stack() {
     let run = hunt_until("--test cases opposite_orders --stress --duration 2s --seed 7", 101);
     assert_eq!(

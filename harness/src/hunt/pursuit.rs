@@ -24,6 +24,9 @@ use crate::model::{Disturbance, Status, TestResult};
 /// About what it takes to start a process, which a test's time among the others does not hold.
 const PROCESS_TIME: Duration = Duration::from_millis(3);
 
+/// A test is timed by libtest's output, which we may be late to read.
+const TIMING_ERROR: Duration = Duration::from_millis(100);
+
 /// The lowest goes first: whether it lacks an unordered suspect, its runs, whether it lacks any
 /// suspect, its cost, and its place.
 type Turn = (bool, u32, bool, Duration, usize);
@@ -191,7 +194,9 @@ impl<'a> Binary<'a> {
                 _ => vec![TOGETHER],
             };
             for &place in owners.iter().filter_map(|owner| places.get(owner)) {
-                quarries[place].note(&suspect, &modules, first.elapsed, Stress::default());
+                // A gap counts from its site's first use in the process, which may have been by another test.
+                let longest_gap = first.elapsed.min(quarries[place].spent.first_run + TIMING_ERROR);
+                quarries[place].note(&suspect, &modules, longest_gap, Stress::default());
             }
         }
         // It will mostly run two tests at a time.

@@ -34,7 +34,7 @@ impl Stress {
         if one_of([0, 0, 1]) == 1 {
             // Long enough for another thread to start and to pass the same check.
             (plan.pause_only_checks, plan.pause_chance, plan.pause_us) = (1, 128, 4000 * self.level);
-            plan.start_pause_us /= 8;
+            plan.start_pause_us = plan.start_pause_us / 8 * one_of([0, 0, 1]);
         }
         plan.pause_budget_us = PAUSE_BUDGET_US.saturating_mul(self.level).saturating_mul(self.level);
         random.random_ratio(1, 6).then(|| random.random::<u32>() as usize)

@@ -113,7 +113,7 @@ fn numbers_in(directory: &str) -> impl Iterator<Item = u32> + use<> {
         .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
 }
 
-fn threads(process: u32) -> impl Iterator<Item = u32> {
+pub(super) fn threads(process: u32) -> impl Iterator<Item = u32> {
     numbers_in(&format!("/proc/{process}/task"))
 }
 

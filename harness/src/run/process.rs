@@ -130,18 +130,6 @@ impl Launch {
     }
 }
 
-/// What all threads of a running process have used so far.
-pub(super) fn processor_time(process: u32) -> Duration {
-    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
-    // SAFETY: each writes one value.
-    unsafe {
-        if libc::clock_getcpuclockid(process as libc::pid_t, &raw mut clock) == 0 {
-            libc::clock_gettime(clock, &raw mut time);
-        }
-    }
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-}
-
 struct Group {
     child: Child,
     leads: bool,

@@ -11,13 +11,11 @@ use kcsan_runtime::wire::{Plan, Settings, Target};
 use super::events::{Event, Reader};
 use super::hang::{self, Vigil};
 use super::libtest::{self, Selection};
-use super::process::{Ending, Launch, Supervision, processor_time};
+use super::load::Meter;
+use super::process::{Ending, Launch, Supervision};
 use super::session::Session;
 use super::tally::{Ended, Tally};
 
-/// The load of one busy processor.
-pub(crate) const CORE: u32 = 1000;
-const LOAD_PERIOD: Duration = Duration::from_millis(8);
 const STACKS_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Trial<'a> {
@@ -67,18 +65,13 @@ impl Trial<'_> {
         // A program on our own streams may be waiting for its user.
         let mut vigil = self.supervision.kept_bytes.map(|_| Vigil::new(self.tests.is_some()));
         let start = Instant::now();
-        let (mut measured, mut is_deadlock) = ((start, Duration::ZERO), false);
+        let (mut meter, mut is_deadlock) = (Meter::start(), false);
         let on_output = |output: &[u8]| tally.borrow_mut().read(output, start.elapsed());
         let ending = launch.run(self.supervision, on_output, |process| {
             let is_overdue =
                 self.timeout.is_some_and(|limit| start.elapsed() - tally.borrow().last_end > limit);
             drain(true);
-            if measured.0.elapsed() >= LOAD_PERIOD {
-                let now = (Instant::now(), processor_time(process));
-                let busy = now.1.saturating_sub(measured.1).div_duration_f64(now.0 - measured.0);
-                on_load((busy * f64::from(CORE)) as u32);
-                measured = now;
-            }
+            meter.read(process).into_iter().for_each(&mut on_load);
             is_deadlock = vigil.as_mut().is_some_and(|vigil| vigil.is_deadlocked(process));
             if !is_deadlock && !is_overdue {
                 return ControlFlow::Continue(());
