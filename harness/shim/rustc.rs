@@ -72,6 +72,13 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
     if !tools.opts_out_package() {
         rustc.args(tools.settings.all(key::SANITIZER_FLAG));
     }
+    // rustc does not know of the pass, and would reuse code that it had cached for another or for none.
+    // A change of this flag, which matches no path, makes it drop the cache.
+    if let Some(stamp) =
+        env::var(protocol::COMPILE_STAMP).ok().filter(|_| arguments.codegen_option("incremental").is_some())
+    {
+        rustc.arg(format!("--remap-path-prefix=/kcsan-{stamp}=/kcsan"));
+    }
     if arguments.has("--check-cfg") {
         rustc.arg("--check-cfg=cfg(kcsan)");
     }
