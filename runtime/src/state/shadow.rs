@@ -207,7 +207,8 @@ impl Shadow {
             if rank == FREE && best.0 == FREE && old != Trace::NONE {
                 cell.store(0, Relaxed);
             }
-            if rank > best.0 || best.2 == Trace::NONE && best.0 == 0 {
+            // Of equals the last goes, so that the access which has stayed unordered longest is kept.
+            if rank > best.0 || (rank == best.0 && rank != FREE) {
                 best = (rank, cell, old);
             }
         }

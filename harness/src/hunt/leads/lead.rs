@@ -9,7 +9,8 @@ use crate::run::events::Modules;
 
 const MOST_SIGHTINGS: usize = 4;
 const LONGEST_HOLD_US: u32 = 2_000_000;
-const LONGEST_ORDERED_HOLD_US: u32 = 20_000;
+/// Most ordered leads are harmless, so only the last try at one waits out a long gap.
+const LONGEST_ORDERED_HOLDS_US: [u32; 2] = [20_000, 100_000];
 const SLACK_US: u32 = 1000;
 
 /// One time that the clocks saw the two sites conflict.
@@ -109,7 +110,9 @@ impl Lead {
 
     pub(super) fn targets(&self, Tactic(aim, patience): Tactic) -> impl Iterator<Item = Target> {
         let sighting = self.sighting();
-        let longest = if self.unordered { LONGEST_HOLD_US } else { LONGEST_ORDERED_HOLD_US };
+        let is_last_try = ORDERED_TACTICS.last() == Some(&Tactic(aim, patience));
+        let longest =
+            if self.unordered { LONGEST_HOLD_US } else { LONGEST_ORDERED_HOLDS_US[usize::from(is_last_try)] };
         // Either may come first this time, unless something ordered them.
         (0..1 + usize::from(self.unordered)).map(move |side| Target {
             site: sighting.sites[side],

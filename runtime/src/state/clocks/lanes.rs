@@ -24,6 +24,8 @@ pub struct Lane {
     is_taken: AtomicBool,
     /// The epoch by which its last thread had done its job. Relaxed: it only chooses lanes and suspects.
     finished: AtomicU32,
+    /// The lane that started its thread. Relaxed: it only chooses suspects.
+    parent: AtomicUsize,
 }
 
 /// Zeros are a table with no thread.
@@ -110,6 +112,15 @@ impl Lanes {
             lane.released.store(next + u32::from(is_inside), Relaxed);
         }
         next
+    }
+
+    pub fn set_parent(&self, lane: usize, parent: usize) {
+        self.lanes[lane].parent.store(parent, Relaxed);
+    }
+
+    pub fn are_siblings(&self, lanes: [usize; 2]) -> bool {
+        let [first, second] = lanes.map(|lane| self.lanes[lane % LANES].parent.load(Relaxed));
+        first == second
     }
 
     pub fn finish(&self, lane: usize) {

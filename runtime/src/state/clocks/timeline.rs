@@ -84,6 +84,8 @@ pub struct Timeline {
     known: Clock,
     /// What happened before by spawning alone, and so does in every schedule.
     family: Clock,
+    /// What `known` was at the start.
+    inherited: Clock,
     /// What an acquire fence would add to `known`.
     unacquired: Clock,
     /// What the last release fence released.
@@ -93,17 +95,19 @@ pub struct Timeline {
 impl Timeline {
     /// Starts a thread on `lane`. With no parent, unknown code has started it.
     pub fn begin(&mut self, world: &World, lane: usize, parent: Option<&mut Self>) {
-        [&mut self.known, &mut self.family, &mut self.unacquired, &mut self.fenced]
+        [&mut self.known, &mut self.family, &mut self.inherited, &mut self.unacquired, &mut self.fenced]
             .into_iter()
             .for_each(Clock::clear);
         self.seen.iter_mut().for_each(|seen| seen.place = (0, 0));
         (self.lane, self.fenced_until, self.publications_seen) = (lane, 0, [0; 2]);
         self.advance(world, false);
         self.first_epoch = world.lanes.epoch(lane);
+        world.lanes.set_parent(lane, parent.as_ref().map_or(usize::MAX, |parent| parent.lane));
         match parent {
             Some(parent) => {
                 parent.advance(world, true);
                 self.known.join(parent.known.epochs());
+                self.inherited.join(parent.known.epochs());
                 self.family.join(parent.family.epochs());
                 self.family.raise(parent.lane, parent.known.of(parent.lane));
             }
@@ -142,11 +146,14 @@ impl Timeline {
         trace.epoch() < self.family.of(trace.lane())
     }
 
-    /// Whether this thread has waited for the end of the one that made the access.
+    /// Whether this thread has waited for the end of the one that made the access. One that learns of
+    /// a sibling's end has more likely been in unknown code.
     #[inline(always)]
     pub fn has_outlived(&self, world: &World, trace: Trace) -> bool {
         let finished = world.lanes.finished(trace.lane());
-        trace.epoch() < finished && finished <= self.known.of(trace.lane())
+        let is_sibling = world.lanes.are_siblings([self.lane, trace.lane()]);
+        trace.epoch() < finished
+            && finished <= if is_sibling { &self.inherited } else { &self.known }.of(trace.lane())
     }
 
     /// Begins a new epoch. If it `releases`, unknown code may learn of the old one.
