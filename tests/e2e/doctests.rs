@@ -72,3 +72,11 @@ fn an_entry_of_the_first_release_covers_its_own_doctest_and_no_other() {
         if run.outcome.suppressed.is_empty() { Err(run.text) } else { Ok(run.not_saying("did not show")) }
     });
 }
+
+#[test]
+fn a_doctest_that_does_not_compile_is_explained_in_words() {
+    let library =
+        "#![allow(broken_intra_doc_links)]\n/// ```\n/// let count: u32 = ();\n/// ```\npub fn wrong() {}";
+    let run = Project::new("", library).hunt("test --doc").exiting(101);
+    run.saying("error[E0308]: mismatched types").not_saying("$message_type");
+}

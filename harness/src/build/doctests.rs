@@ -57,7 +57,7 @@ impl Builder<'_> {
         let records = tempfile::tempdir_in(directory)?;
         let mut command = Command::new(&rustdoc.launch.executable);
         let (own, for_libtest) = libtest::Arguments::split_from_rustdoc(&rustdoc.launch.arguments);
-        command.args(own.into_iter().filter(|argument| !asks_for_json(argument)));
+        command.args(without_json(own));
         command.args(for_libtest.to_report().map(|word| format!("--test-args={word}")));
         command.arg("-Zunstable-options").current_dir(&rustdoc.launch.directory);
         command
@@ -142,9 +142,15 @@ fn item_and_line(name: &str) -> (&str, Option<u32>) {
     (item.trim_end_matches([' ', '-']), line.trim_end_matches(')').parse().ok())
 }
 
-/// We read rustdoc's output, so it must have its usual form.
-fn asks_for_json(argument: &OsString) -> bool {
-    ["--error-format=", "--json="].iter().any(|flag| argument.to_string_lossy().starts_with(flag))
+/// We and the user read rustdoc's output, so it must have its usual form.
+fn without_json(arguments: Vec<&OsString>) -> impl Iterator<Item = &OsString> {
+    const FLAGS: [&str; 2] = ["--error-format", "--json"];
+    let mut is_value = false;
+    arguments.into_iter().filter(move |argument| {
+        let argument = argument.to_string_lossy();
+        let was_value = std::mem::replace(&mut is_value, FLAGS.contains(&&*argument));
+        !was_value && !FLAGS.contains(&argument.split('=').next().unwrap_or_default())
+    })
 }
 
 /// `src/lib.rs - parse (line 7)` is kept in `src_lib_rs_7_0`.
