@@ -12,6 +12,7 @@ mod filters;
 mod library;
 mod manual;
 mod nextest;
+mod order;
 mod runs;
 mod signals;
 mod snapshots;

@@ -10,6 +10,7 @@ use crate::data::trace::{LANES, Trace};
 use crate::data::zeroed::Zeroed;
 use crate::state::clocks::Write;
 use crate::state::sites;
+use crate::state::track::WORLD;
 use crate::wire::{Blame, Operation, Order, Plain};
 
 const KEPT: u32 = 64;
@@ -28,7 +29,7 @@ pub struct Link {
     pub site: u32,
     pub operation: Operation,
     pub order: Order,
-    /// Nonzero if the read acquired.
+    /// 1 if the read acquired, or else the epoch of the fence that did, or 0.
     pub acquired: u32,
 }
 
@@ -55,18 +56,24 @@ pub fn note_link(lane: usize, link: Link) {
 
 pub fn note_acquire_fence(lane: usize) {
     let heard = &HEARD[lane % LANES];
-    heard.fenced.store(heard.count.load(Relaxed), Relaxed);
+    let count = heard.count.load(Relaxed);
+    for index in heard.fenced.load(Relaxed).max(count.saturating_sub(KEPT))..count {
+        let acquired = &heard.links[(index % KEPT) as usize][core::mem::offset_of!(Link, acquired) / 4];
+        if acquired.load(Relaxed) == 0 {
+            acquired.store(WORLD.lanes.epoch(lane), Relaxed);
+        }
+    }
+    heard.fenced.store(count, Relaxed);
 }
 
 /// Newest first.
 fn links(lane: usize) -> impl Iterator<Item = Link> {
     let heard = &HEARD[lane % LANES];
-    let (count, fenced) = (heard.count.load(Relaxed), heard.fenced.load(Relaxed));
+    let count = heard.count.load(Relaxed);
     (count.saturating_sub(KEPT)..count).rev().map(move |index| {
         let words = heard.links[(index % KEPT) as usize].each_ref().map(|cell| cell.load(Relaxed));
         // SAFETY: any `u32`s will do.
-        let link = unsafe { core::mem::transmute::<[u32; WORDS], Link>(words) };
-        Link { acquired: link.acquired | u32::from(index < fenced), ..link }
+        unsafe { core::mem::transmute::<[u32; WORDS], Link>(words) }
     })
 }
 
@@ -90,8 +97,12 @@ impl Faults {
         self.with(write.released <= must_release, (write.site, write.operation, write.order, Order::RELEASE))
     }
 
-    fn with_read(self, link: Link) -> Self {
-        self.with(link.acquired == 0, (link.site, link.operation, link.order, Order::ACQUIRE))
+    /// A fence after `epoch` has come too late.
+    fn with_read(self, link: Link, epoch: u32) -> Self {
+        self.with(
+            !(1..=epoch).contains(&link.acquired),
+            (link.site, link.operation, link.order, Order::ACQUIRE),
+        )
     }
 }
 
@@ -106,7 +117,11 @@ fn faults_up_to(write: Write, access: Trace, relays: u32, steps: &mut u32) -> Op
         let faults = faults_up_to(link.write, access, relays - 1, steps)?;
         // A read-modify-write passes on what was released before it, whatever its own ordering.
         let passes_on = (link.site, link.epoch) == (write.site, write.epoch);
-        Some(if passes_on { faults } else { faults.with_read(link).with_write(write, link.epoch) })
+        Some(if passes_on {
+            faults
+        } else {
+            faults.with_read(link, write.epoch).with_write(write, link.epoch)
+        })
     });
     ways.min_by_key(|faults| faults.count)
 }
@@ -116,7 +131,9 @@ fn faults_up_to(write: Write, access: Trace, relays: u32, steps: &mut u32) -> Op
 pub fn with_culprits(lane: usize, access: Trace, report: impl FnOnce(&[Blame])) {
     let mut steps = MOST_STEPS;
     let best = (0..=MOST_RELAYS).find_map(|relays| {
-        let way = |link: Link| Some(faults_up_to(link.write, access, relays, &mut steps)?.with_read(link));
+        let way = |link: Link| {
+            Some(faults_up_to(link.write, access, relays, &mut steps)?.with_read(link, u32::MAX))
+        };
         let ways = links(lane).filter_map(way).filter(|faults| faults.count != 0);
         ways.reduce(|later, earlier| if earlier.count <= later.count { earlier } else { later })
     });

@@ -1,0 +1,112 @@
+//! The proof by order: correct programs that try to make it lie, and races that try to hide from it.
+
+use kcsan_harness::{Proof, Race};
+
+use crate::support::{Project, Run, until};
+
+const HINT: &str = "`cargo kcsan --preset weak-memory` checks them";
+
+fn litmus() -> Project {
+    Project::fixture("litmus").with_target("hard")
+}
+
+fn line(rest: &str) -> String {
+    format!("test --fresh --features hard {rest}")
+}
+
+fn races_of<'a>(races: &'a [Race], test: &'a str) -> impl Iterator<Item = &'a Race> {
+    races.iter().filter(move |race| race.tests.iter().any(|name| name == test))
+}
+
+/// One at a time, since a neighbour's unknown code would add the order that a fault has lost.
+fn expect_silence(profile: &str) {
+    let project = litmus().with_target(&format!("hard{profile}"));
+    let all = project.hunt(&line(&format!("{profile} --test lies --runs 1"))).exiting(0);
+    let names = all.outcome.tests.iter().map(|test| &test.name);
+    let alone: Vec<&String> = names.filter(|name| name.starts_with("alone::")).collect();
+    assert!(!alone.is_empty(), "{}", all.text);
+    for preset in ["strict", "weak-memory"] {
+        let check = |rest: &str| {
+            project.expect_races(&line(&format!("{profile} --preset {preset} --runs 1 {rest}")), |_| false)
+        };
+        check("--test lies --test hard_clean -- --test-threads=1 --skip alone::");
+        alone.iter().for_each(|name| drop(check(&format!("--test lies -- --exact {name}"))));
+    }
+}
+
+#[test]
+fn correct_code_is_silent() {
+    expect_silence("");
+}
+
+#[test]
+fn correct_code_is_silent_when_optimised() {
+    expect_silence("--release");
+}
+
+#[test]
+fn distant_and_hidden_races_are_found() {
+    let races = litmus().expect_races(&line("--test hard_racy --test hidden"), |_| true);
+    // Only a schedule that the test does not take by itself has no order between these.
+    assert!(races_of(&races, "both_take_one_lock_in_between").all(|race| race.proof == Proof::Witness));
+}
+
+#[test]
+fn calls_whose_effect_is_known_leave_the_proof_by_order() {
+    let mut missing = vec![
+        "cxx_containers",
+        "cxx_deletes_what_was_just_read",
+        "cxx_threads",
+        "c11_threads",
+        "pthread_once",
+    ];
+    until(|| {
+        let run = litmus().hunt_race(&line("--test hidden --runs 1 -- --test-threads=1 through_libraries"));
+        missing.retain(|name| {
+            !races_of(&run.outcome.races, &format!("through_libraries::{name}"))
+                .any(|race| race.proof == Proof::Order)
+        });
+        if missing.is_empty() { Ok(()) } else { Err(missing.join(", ")) }
+    });
+}
+
+#[test]
+fn hidden_orderings_are_proved_by_order_and_blamed() {
+    let suites = line("--preset weak-memory --test hard_orderings --test hidden_orderings");
+    let races = litmus().expect_races(&suites, |name| name != "a_neighbour_that_is_innocent");
+    assert!(races.iter().all(|race| serde_json::to_value(race).unwrap()["proof"] == "order"));
+    for (test, operation, needs, source) in [
+        ("relay_in_the_middle_is_relaxed", "load", "Acquire", "flag.load(order)"),
+        ("the_third_of_four_relays_stores_relaxed", "store", "Release", "flags[2].store(true, Relaxed)"),
+    ] {
+        let race = races_of(&races, test).next().unwrap();
+        let [blame] = &race.blame[..] else { panic!("{race}") };
+        assert_eq!(
+            [&blame.operation, &blame.ordering, &blame.needs],
+            [operation, "Relaxed", needs],
+            "{race}"
+        );
+        assert!(blame.top().unwrap().source.as_ref().unwrap().contains(source), "{race}");
+    }
+}
+
+#[test]
+fn strict_blames_no_ordering_and_names_the_preset_that_does() {
+    litmus().hunt(&line("--test hard_orderings --runs 1")).exiting(0).saying(HINT);
+    litmus()
+        .hunt(&line("--test hard_clean --runs 1 lock_of_a_c_stream --preset weak-memory"))
+        .exiting(0)
+        .not_saying(HINT);
+}
+
+/// The limit is the tests' alone. It leaves the shadow less room than the test touches.
+#[test]
+fn a_race_is_proved_under_a_limit_on_memory() {
+    let runner = "target.'cfg(unix)'.runner = ['sh', '-c', 'ulimit -v 200000 && exec \"$@\"', 'sh']";
+    let run = until(|| {
+        let mut command = litmus().command(&line("--test hard_racy much_memory_touched_in_between"));
+        let run = Run::of(command.args(["--config", runner]));
+        if run.code == Some(66) { Ok(run) } else { Err(run.exiting(0).text) }
+    });
+    run.saying("forgot");
+}
