@@ -15,4 +15,6 @@ jobs:
       - uses: actions/checkout@v6
         with:
           persist-credentials: false
+      - run: rustup target add aarch64-unknown-linux-gnu
       - run: bash .ci/run
+      - run: .ci/check-arm

@@ -15,6 +15,7 @@ use crate::config::project::Project;
 use crate::hunt::{Hunt, Observer, Rerun};
 use crate::model::Outcome;
 use crate::model::partition::Partition;
+use crate::run::emulation::is_emulated;
 use crate::run::libtest;
 use crate::verdict::snapshot::{Blessing, Snapshot};
 
@@ -152,6 +153,7 @@ impl<'a> Invocation<'a> {
         outcome.checked.not_instrumented.extend(built.unhooked.iter().cloned());
         outcome.warnings = project.warnings(&built.artifacts);
         let mut effort = harness.effort;
+        effort.is_emulated = built.programs.iter().any(|program| is_emulated(&program.launch.executable));
         if effort.runs.is_none() {
             effort.duration = effort.duration.or(project.duration());
         }

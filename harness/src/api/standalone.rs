@@ -1,5 +1,6 @@
 //! Serves a binary that runs on its own. It calls us to read its options and to name its races.
 
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
@@ -56,11 +57,22 @@ pub(crate) fn configuration(executable: &Path) -> Result<(Config, Filter)> {
     Ok((layers.resolve()?, filter))
 }
 
+/// Under an emulator, `exe` is the emulator, and the program is among the files that it has mapped.
+fn executable_of(process: &Path) -> Result<PathBuf> {
+    let own = fs_err::read_link(process.join("exe"))?;
+    let maps = std::fs::read(process.join("maps")).unwrap_or_default();
+    let mapped = maps.split(|&byte| byte == b'\n').filter_map(|line| {
+        Some(Path::new(OsStr::from_bytes(&line[line.iter().position(|&byte| byte == b'/')?..])))
+    });
+    let built = [own.as_path()].into_iter().chain(mapped).find(|file| sidecar_of(file).is_file());
+    Ok(built.unwrap_or(&own).into())
+}
+
 /// Does a job for the process that owns `descriptor`, a path of the form `/proc/PID/fd/N`.
 pub fn serve(job: &str, descriptor: &Path, mut print: impl FnMut(&Race)) -> Result<()> {
     let mut session = Session::open(descriptor)?;
     let process = descriptor.ancestors().nth(2).context("not a process's descriptor")?;
-    let (config, filter) = configuration(&fs_err::read_link(process.join("exe"))?)?;
+    let (config, filter) = configuration(&executable_of(process)?)?;
     if job == "configure" {
         session.configure(settings::of(&config));
         return Ok(());

@@ -16,6 +16,8 @@ const FEW_RUNS_TIME: Duration = Duration::from_millis(700);
 const SAMPLING_TIME: Duration = Duration::from_millis(500);
 const SAMPLING_RUNS: u32 = 10;
 const STRESS_FACTOR: u32 = 4;
+/// Under an emulator the times here are so much longer, or they would allow no second run.
+const EMULATION_FACTOR: u32 = 10;
 
 /// The further runs of a binary may take this part of the time of its first,
 const SHARE: u32 = 4;
@@ -33,6 +35,7 @@ pub(crate) struct Effort {
     pub(crate) duration: Option<Duration>,
     pub(crate) stress: bool,
     pub(crate) timeout: Option<Duration>,
+    pub(crate) is_emulated: bool,
 }
 
 /// What has been spent on a test, and what that showed.
@@ -59,25 +62,28 @@ impl Effort {
         if self.stress { STRESS_FACTOR } else { 1 }
     }
 
+    fn slowdown(self) -> u32 {
+        if self.is_emulated { EMULATION_FACTOR } else { 1 }
+    }
+
     pub(super) fn wants_more(self, spent: &Spent, leads: Option<&Leads>) -> bool {
         if self.is_fixed() {
             return self.runs.is_none_or(|runs| spent.runs < runs)
                 && self.duration.is_none_or(|duration| spent.time < duration);
         }
         let scale = self.stress_level();
+        let [time, first_run] = [spent.time, spent.first_run].map(|time| time / self.slowdown());
         let Some(leads) = leads else {
-            return spent.has_threads
-                && spent.runs < SAMPLING_RUNS * scale
-                && spent.time < SAMPLING_TIME * scale;
+            return spent.has_threads && spent.runs < SAMPLING_RUNS * scale && time < SAMPLING_TIME * scale;
         };
-        let suspect_time = (spent.first_run + SUSPECT_TIME * (1 + u32::from(leads.has_fresh()))) * scale;
+        let suspect_time = (first_run + SUSPECT_TIME * (1 + u32::from(leads.has_fresh()))) * scale;
         let schedules = EXPLORING_RUNS * scale * (1 + 2 * u32::from(leads.has_unconfirmed()));
         let may_explore =
             spent.shares_memory && (spent.exploring_runs < schedules || leads.has_untried(false));
-        let is_barely_tried = spent.runs < FEW_RUNS && spent.time < FEW_RUNS_TIME;
-        (leads.has_untried(true) && spent.time < suspect_time)
+        let is_barely_tried = spent.runs < FEW_RUNS && time < FEW_RUNS_TIME;
+        (leads.has_untried(true) && time < suspect_time)
             || (may_explore
-                && (spent.time < EXPLORING_TIME * scale * scale || spent.runs < scale || is_barely_tried))
+                && (time < EXPLORING_TIME * scale * scale || spent.runs < scale || is_barely_tried))
     }
 
     /// The time for all further runs of one of `binaries`, unless the user has asked for more.
@@ -88,10 +94,10 @@ impl Effort {
         tests_by_luck: usize,
     ) -> Option<Budget> {
         let exploring = first_runs / SHARE
-            + FLOOR.div_f64(binaries.max(1) as f64)
-            + FOR_LUCK.mul_f64(tests_by_luck as f64);
+            + (FLOOR.div_f64(binaries.max(1) as f64) + FOR_LUCK.mul_f64(tests_by_luck as f64))
+                * self.slowdown();
         (!self.is_fixed() && !self.stress)
-            .then_some(Budget { exploring, suspects: first_runs + SUSPECT_TIME })
+            .then_some(Budget { exploring, suspects: first_runs + SUSPECT_TIME * self.slowdown() })
     }
 
     /// For one test. A later run may take its time from the first.

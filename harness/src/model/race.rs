@@ -191,7 +191,9 @@ pub(crate) fn first_outside_std(frames: &[Frame]) -> Option<&Frame> {
 impl Frame {
     /// Whether this is code of Rust's, C's or C++'s standard library.
     pub(crate) fn is_std(&self) -> bool {
-        const STD_FILES: [&str; 4] = ["/rustc/", "/rust/deps/", "library/", "/usr/include/c++/"];
+        // The second is where Debian's Rust has them.
+        const STD_FILES: [&str; 5] =
+            ["/rustc/", "/usr/src/rustc-", "/rust/deps/", "library/", "/usr/include/c++/"];
         const STD_CRATES: [&str; 5] = ["core::", "alloc::", "std::", "test::", "__rustc::"];
         match &self.file {
             Some(file) if file.starts_with("library/") && !self.is_in(&STD_CRATES) => false,

@@ -23,7 +23,8 @@ impl Vigil {
     }
 
     /// Whether every thread waits with no time limit, and nothing outside them could end that.
-    pub(super) fn is_deadlocked(&mut self, process: u32) -> bool {
+    /// `expects_alarm` is asked last.
+    pub(super) fn is_deadlocked(&mut self, process: u32, expects_alarm: impl FnOnce() -> bool) -> bool {
         if self.last_look.elapsed() < LOOK_EVERY {
             return false;
         }
@@ -32,7 +33,9 @@ impl Vigil {
         if waiting.as_ref() != self.still.as_ref().map(|(threads, _)| threads) {
             self.still = waiting.map(|threads| (threads, Instant::now()));
         }
-        self.still.as_ref().is_some_and(|(_, since)| since.elapsed() >= STILL_FOR) && !may_be_woken(process)
+        self.still.as_ref().is_some_and(|(_, since)| since.elapsed() >= STILL_FOR)
+            && !may_be_woken(process)
+            && !expects_alarm()
     }
 
     fn waiting(&self, process: u32) -> Option<Vec<(u32, String)>> {
@@ -90,19 +93,22 @@ fn is_in_shared_memory(maps: &str, address: u64) -> bool {
     maps.lines().any(|line| holds(line) == Some(true))
 }
 
+pub(super) fn catches_alarm(process: u32) -> bool {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
+    let caught =
+        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigCgt:")?.trim(), 16).ok());
+    caught.is_none_or(|signals| signals >> (libc::SIGALRM - 1) & 1 != 0)
+}
+
 /// By a signal from a timer, or from a process that it started.
 fn may_be_woken(process: u32) -> bool {
     let read = |file| fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default();
-    let caught = read("status")
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigCgt:")?.trim(), 16).ok());
     let is_relative = |other: &u32| {
         let stat = fs::read_to_string(format!("/proc/{other}/stat")).unwrap_or_default();
         let fields: Vec<&str> = stat.rsplit(") ").next().unwrap_or_default().splitn(4, ' ').collect();
         matches!(fields[..], [state, parent, group, _] if state != "Z" && [parent, group].contains(&&*process.to_string()))
     };
-    caught.is_none_or(|signals| signals >> (libc::SIGALRM - 1) & 1 != 0)
-        || !read("timers").is_empty()
+    !read("timers").is_empty()
         || numbers_in("/proc").filter(|&other| other != process).any(|other| is_relative(&other))
 }
 

@@ -1,6 +1,7 @@
 //! One run of one program: its process, its session, and what it logged.
 
 mod affinity;
+pub(crate) mod emulation;
 pub(crate) mod events;
 mod hang;
 pub(crate) mod libtest;

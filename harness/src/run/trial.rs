@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use kcsan_runtime::wire::{Plan, Settings, Target};
 
+use super::emulation::is_emulated;
 use super::events::{Event, Reader};
 use super::hang::{self, Vigil};
 use super::libtest::{self, Selection};
@@ -72,7 +73,12 @@ impl Trial<'_> {
                 self.timeout.is_some_and(|limit| start.elapsed() - tally.borrow().last_end > limit);
             drain(true);
             meter.read(process).into_iter().for_each(&mut on_load);
-            is_deadlock = vigil.as_mut().is_some_and(|vigil| vigil.is_deadlocked(process));
+            // An emulator catches every signal, so there only the runtime knows.
+            let expects_alarm = || match is_emulated(&launch.executable) {
+                true => session.header().handles_alarm.load(Relaxed) != 0,
+                false => hang::catches_alarm(process),
+            };
+            is_deadlock = vigil.as_mut().is_some_and(|vigil| vigil.is_deadlocked(process, expects_alarm));
             if !is_deadlock && !is_overdue {
                 return ControlFlow::Continue(());
             }

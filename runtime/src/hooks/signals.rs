@@ -1,7 +1,7 @@
 //! Signal handlers are our interrupts. Each runs inside a trampoline that gives it a fresh context.
 
 use core::ffi::c_int;
-use core::sync::atomic::Ordering::{AcqRel, Acquire, SeqCst};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use core::sync::atomic::{AtomicUsize, compiler_fence};
 
 use crate::detect::order;
@@ -57,6 +57,10 @@ fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<
     let ours = trampoline as Handler as usize;
     let function = handler.filter(|&handler| platform::is_handler_function(handler) && handler != ours);
     let previous = function.map_or_else(|| entry.load(Acquire), |function| entry.swap(function, AcqRel));
+    if let Some(session) = Session::get().filter(|_| function.is_some() && signal == platform::ALARM) {
+        // Relaxed: the harness reads it when the process has long been still.
+        session.handles_alarm.store(1, Relaxed);
+    }
     if function.is_some()
         && !platform::is_fault(signal)
         && Session::get().is_some_and(|session| session.has(flag::INTERRUPT_WATCHER))

@@ -21,6 +21,7 @@ const QUIET_NAMES: [&CStr; 3] = [c"__pthread_get_minstack", c"getrandom", c"gett
 static QUIET: [AtomicUsize; QUIET_NAMES.len()] = [const { AtomicUsize::new(0) }; QUIET_NAMES.len()];
 
 pub(super) fn start() {
+    platform::prepare_entries();
     if order::is_on() {
         QUIET
             .iter()

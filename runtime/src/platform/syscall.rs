@@ -4,7 +4,7 @@ use core::ffi::CStr;
 use core::ops::Range;
 use core::sync::atomic::AtomicU32;
 
-use super::processor::{call, clone_thread, syscall};
+use super::processor::{IGNORED_ADDRESS_BITS, call, clone_thread, syscall};
 
 /// The smallest size of a page. Larger ones are multiples of it.
 pub const PAGE_BYTES: usize = 4096;
@@ -121,6 +121,7 @@ pub fn wake(word: &AtomicU32) {
 /// Whether the 8 bytes at `address` can be read.
 pub fn is_readable(address: usize) -> bool {
     const BAD_ADDRESS: isize = -14;
+    let address = address & !IGNORED_ADDRESS_BITS;
     // SAFETY: rt_sigprocmask copies the set in before it rejects the invalid `how`.
     address >= PAGE_BYTES
         && unsafe { syscall(call::RT_SIGPROCMASK, [usize::MAX, address, 0, 8]) } != BAD_ADDRESS

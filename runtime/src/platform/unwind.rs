@@ -8,17 +8,17 @@ type Visitor = extern "C" fn(frame: usize, state: &mut State<'_>) -> c_int;
 #[repr(C)]
 struct Unwinder {
     backtrace: Option<unsafe extern "C" fn(Visitor, &mut State<'_>) -> c_int>,
-    address_of: Option<unsafe extern "C" fn(frame: usize) -> usize>,
+    address_of: Option<unsafe extern "C" fn(frame: usize, is_interrupted: &mut c_int) -> usize>,
 }
 
 // Weak, since a C program may have no unwinder.
 core::arch::global_asm!(
-    ".weak _Unwind_Backtrace, _Unwind_GetIP",
+    ".weak _Unwind_Backtrace, _Unwind_GetIPInfo",
     ".pushsection .data.rel.ro.kcsan_unwinder, \"aw\"",
     ".balign 8",
     ".globl kcsan_unwinder",
     ".hidden kcsan_unwinder",
-    "kcsan_unwinder: .quad _Unwind_Backtrace, _Unwind_GetIP",
+    "kcsan_unwinder: .quad _Unwind_Backtrace, _Unwind_GetIPInfo",
     ".popsection",
 );
 
@@ -28,32 +28,35 @@ unsafe extern "C" {
 }
 
 struct State<'a> {
-    /// Frames are passed over until this one, and then it is 0.
-    interrupted_at: usize,
+    /// The frames of the signal's handler come first, and are passed over.
+    is_past_handler: bool,
     room: core::slice::IterMut<'a, u64>,
 }
 
 extern "C" fn visit(frame: usize, state: &mut State<'_>) -> c_int {
     const STOP: c_int = 4;
+    let (Some(address_of), mut is_interrupted) = (kcsan_unwinder.address_of, 0) else { return STOP };
     // SAFETY: the unwinder has just handed us the frame.
-    let address = kcsan_unwinder.address_of.map_or(0, |address_of| unsafe { address_of(frame) });
-    if state.interrupted_at == 0 {
-        return state.room.next().map(|entry| *entry = address as u64).map_or(STOP, |()| 0);
+    let address = unsafe { address_of(frame, &mut is_interrupted) };
+    state.is_past_handler |= is_interrupted != 0;
+    if !state.is_past_handler {
+        return 0;
     }
-    if address == state.interrupted_at {
-        state.interrupted_at = 0;
-    }
-    0
+    let entry = if is_interrupted != 0 { as_return_address(address) } else { address as u64 };
+    state.room.next().map(|place| *place = entry).map_or(STOP, |()| 0)
 }
 
-/// In a signal handler, fills `stack` with the return addresses of the code that was at `pc`.
-/// With no `pc`, the frames of the handler come first.
+/// A return address lies just past the instruction that it stands for.
+fn as_return_address(pc: usize) -> u64 {
+    pc as u64 + 1
+}
+
+/// In a signal handler, fills `stack` with the return addresses of the code that it interrupted.
+/// With no unwinder there is only `pc`.
 pub fn unwind_from(pc: Option<usize>, stack: &mut [u64]) {
-    let mut room = stack.iter_mut();
-    // A return address lies just past the instruction that it stands for.
-    pc.iter().zip(&mut room).for_each(|(&pc, entry)| *entry = pc as u64 + 1);
+    pc.iter().zip(&mut *stack).for_each(|(&pc, entry)| *entry = as_return_address(pc));
     if let Some(backtrace) = kcsan_unwinder.backtrace {
         // SAFETY: it calls `visit` with our state, and keeps neither.
-        unsafe { backtrace(visit, &mut State { interrupted_at: pc.unwrap_or(0), room }) };
+        unsafe { backtrace(visit, &mut State { is_past_handler: false, room: stack.iter_mut() }) };
     }
 }

@@ -1,7 +1,7 @@
 //! The stacks at which accesses were made, each stored once, so that a trace can name its own by a number.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicU32};
+use core::sync::atomic::{AtomicPtr, AtomicU32, fence};
 
 use super::access::Access;
 use super::stack;
@@ -141,5 +141,7 @@ fn look_up(mut site: Site, access: &Access, arena: &Arena) -> Option<u32> {
     BY_NUMBER[number as usize].store(place.as_ptr(), Release);
     // A site that another thread adds at this moment drops out of the chain, and is stored again.
     chain.store(number, Release);
+    // Release: the number goes into a trace by a relaxed store, and whoever finds it there looks it up.
+    fence(Release);
     Some(number)
 }

@@ -19,7 +19,7 @@ pub(crate) struct Symbols {
 impl Symbols {
     /// The file that holds `address`, and the address within it.
     pub(crate) fn locate(&mut self, modules: &Modules, address: u64) -> Option<(&Module, u64)> {
-        let (bias, path) = modules.iter().rfind(|(bias, _)| *bias <= address)?;
+        let (bias, path) = file_at(modules, address)?;
         if !self.modules.contains_key(path) {
             self.modules.insert(path.clone(), Module::load(path));
         }
@@ -38,15 +38,25 @@ impl Symbols {
     ) -> Vec<Frame> {
         let mut frames = Vec::new();
         for address in addresses {
-            let Some((module, offset)) = self.locate(modules, address.wrapping_sub(1)) else { break };
-            if !module.is_libc() {
-                frames.extend(module.frames(offset));
+            let call = address.wrapping_sub(1);
+            if let Some((module, offset)) = self.locate(modules, call) {
+                if !is_in_libc(modules, call) {
+                    frames.extend(module.frames(offset));
+                }
+            } else if !self.is_in_absent_libc(modules, call) {
+                break;
             }
         }
         for file in frames.iter_mut().filter_map(|frame| frame.file.as_mut()) {
             *file = relative_to(root, file);
         }
         frames
+    }
+
+    /// An emulator gives the program a libc that is not at that path for us.
+    fn is_in_absent_libc(&self, modules: &Modules, address: u64) -> bool {
+        is_in_libc(modules, address)
+            && file_at(modules, address).is_some_and(|(_, path)| matches!(self.modules.get(path), Some(None)))
     }
 
     /// The functions, inlined ones included, at one return address.
@@ -58,6 +68,18 @@ impl Symbols {
     pub(crate) fn variable(&mut self, modules: &Modules, address: u64) -> Option<String> {
         self.locate(modules, address).and_then(|(module, offset)| module.variable(offset))
     }
+}
+
+/// The bias and path of the last file that starts before `address`.
+fn file_at(modules: &Modules, address: u64) -> Option<&(u64, PathBuf)> {
+    modules.iter().rfind(|(bias, _)| *bias <= address)
+}
+
+fn is_in_libc(modules: &Modules, address: u64) -> bool {
+    let name = file_at(modules, address).and_then(|(_, path)| path.file_name()?.to_str());
+    name.is_some_and(|name| {
+        ["libc.so", "libpthread.so", "ld-linux"].iter().any(|libc| name.starts_with(libc))
+    })
 }
 
 fn relative_to(root: &Path, file: &str) -> String {

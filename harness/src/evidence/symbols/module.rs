@@ -113,10 +113,6 @@ impl Module {
         self.symbol(address).filter(|symbol| symbol.is_data).map(|symbol| demangle(symbol.name))
     }
 
-    pub(crate) fn is_libc(&self) -> bool {
-        ["libc.so", "libpthread.so", "ld-linux"].iter().any(|name| self.name.starts_with(name))
-    }
-
     /// An attribute of the compilation unit that holds `address`.
     fn unit_attribute(
         &self,

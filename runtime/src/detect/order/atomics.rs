@@ -198,7 +198,12 @@ pub fn fence(access: &Access, order: Order) {
 }
 
 pub fn compiler_fence(local: &Local, order: Order) {
-    synchronise(local, |_, timeline| timeline.compiler_fence(&WORLD, order.acquires(), order.releases()));
+    synchronise(local, |_, timeline| {
+        if platform::CONSUMES_BY_COMPILER_FENCE && order.base() == Order::ACQUIRE {
+            timeline.fence(&WORLD, true, false);
+        }
+        timeline.compiler_fence(&WORLD, order.acquires(), order.releases());
+    });
 }
 
 /// Before an unlock, or whatever else hands over through `address`.

@@ -2,6 +2,13 @@
 
 use core::arch::asm;
 
+/// The bits of an address that loads and stores always ignore, and that the kernel may refuse.
+pub const IGNORED_ADDRESS_BITS: usize = 0xff << 56;
+
+/// Whether programs acquire by a relaxed load and a compiler fence, as crossbeam does here. The processor
+/// orders what depends on the loaded value, and the clocks cannot tell what does.
+pub const CONSUMES_BY_COMPILER_FENCE: bool = true;
+
 /// This thread's zero-initialised storage. It needs no allocation and has no destructor.
 #[inline(always)]
 pub fn thread_storage() -> *mut u8 {

@@ -1,6 +1,22 @@
 //! Entries for callers that expect every register to be kept, and the stack as a call leaves it.
 
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::cpu::code_address;
+
+/// Whether the processor has scalable vectors. Relaxed: start-up writes it.
+pub static HAS_SVE: AtomicBool = AtomicBool::new(false);
+
+/// Learns which registers there are to keep.
+pub fn prepare_entries() {
+    const CAPABILITIES: usize = 16;
+    const SVE: usize = 1 << 22;
+    unsafe extern "C" {
+        safe fn getauxval(key: usize) -> usize;
+    }
+    HAS_SVE.store(getauxval(CAPABILITIES) & SVE != 0, Relaxed);
+}
 
 /// Defines `$name`, which calls `$note(x17, stack pointer, return address)` while the byte `$on` is not
 /// zero. It keeps the flags and all registers, and puts the result in x17. Then it returns, or goes on to
@@ -19,22 +35,45 @@ macro_rules! preserving_entry {
                 "2:", "ldr x0, [sp], #16", "sub sp, sp, #704", "stp x29, x30, [sp]", "mov x29, sp",
                 ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,18", "str x\\n, [sp, #(16 + 8 * \\n)]", ".endr",
                 "mrs x0, nzcv", "str x0, [sp, #176]",
-                ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23,24,25,26,27,28,29,30,31",
-                "str q\\n, [sp, #(192 + 16 * \\n)]", ".endr",
-                "mov x0, x17", "add x1, sp, #704", "mov x2, x30", "bl {note}", "mov x17, x0",
-                ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23,24,25,26,27,28,29,30,31",
-                "ldr q\\n, [sp, #(192 + 16 * \\n)]", ".endr",
+                "mov x0, x17", "add x1, sp, #704", "mov x2, x30",
+                "adrp x9, {has_sve}", "ldrb w9, [x9, :lo12:{has_sve}]", "cbnz w9, 3f",
+                $crate::platform::each_vector!("str q\\n, [sp, #(192 + 16 * \\n)]"),
+                "bl {note}",
+                $crate::platform::each_vector!("ldr q\\n, [sp, #(192 + 16 * \\n)]"),
+                "b 4f",
+                // Writing a 128-bit register clears the rest of the scalable one that holds it.
+                "3:", ".arch_extension sve", "addvl sp, sp, #-32", "addvl sp, sp, #-2",
+                ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15", "str p\\n, [sp, #\\n, mul vl]", ".endr",
+                $crate::platform::each_vector!("str z\\n, [sp, #(2 + \\n), mul vl]"),
+                "bl {note}",
+                $crate::platform::each_vector!("ldr z\\n, [sp, #(2 + \\n), mul vl]"),
+                ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15", "ldr p\\n, [sp, #\\n, mul vl]", ".endr",
+                ".arch_extension nosve", "mov sp, x29",
+                "4:", "mov x17, x0",
                 "ldr x0, [sp, #176]", "msr nzcv, x0",
                 ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,18", "ldr x\\n, [sp, #(16 + 8 * \\n)]", ".endr",
                 // A copy of the return address that stayed behind would look like a call in progress.
                 "ldp x29, x30, [sp]", "str xzr, [sp, #8]", "add sp, sp, #704", $end,
-                on = sym $on, note = sym $note,
+                on = sym $on, note = sym $note, has_sve = sym $crate::platform::HAS_SVE,
             )
         }
     };
 }
 
 pub(crate) use preserving_entry;
+
+/// Repeats an instruction with each vector register's number for `\n`.
+macro_rules! each_vector {
+    ($instruction:literal) => {
+        concat!(
+            ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23,24,25,26,27,28,29,30,31\n",
+            $instruction,
+            "\n.endr"
+        )
+    };
+}
+
+pub(crate) use each_vector;
 
 /// The instruction that goes on to another function, for assembly.
 macro_rules! jump {

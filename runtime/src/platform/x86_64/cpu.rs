@@ -4,6 +4,12 @@ use core::arch::asm;
 use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::Relaxed;
 
+/// The bits of an address that loads and stores always ignore.
+pub const IGNORED_ADDRESS_BITS: usize = 0;
+
+/// Whether programs acquire by a relaxed load and a compiler fence. Here a real acquire costs no more.
+pub const CONSUMES_BY_COMPILER_FENCE: bool = false;
+
 /// This thread's zero-initialised storage. It needs no allocation and has no destructor.
 #[inline(always)]
 pub fn thread_storage() -> *mut u8 {

@@ -29,6 +29,9 @@ macro_rules! preserving_entry {
 
 pub(crate) use preserving_entry;
 
+/// The entries are the same on every processor.
+pub fn prepare_entries() {}
+
 /// The instruction that goes on to another function, for assembly.
 macro_rules! jump {
     () => {
