@@ -191,6 +191,8 @@ impl Lanes {
     }
 
     pub fn acquire_released(&self, clock: &mut Clock) {
+        // Acquire: unknown code may call back with what it loaded, ordered by the dependency alone.
+        fence(Acquire);
         self.used().for_each(|(index, lane)| clock.raise(index, lane.released.load(Relaxed)));
     }
 
