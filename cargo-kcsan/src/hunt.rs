@@ -1,15 +1,14 @@
-//! `test` and `run`.
+//! What `test`, `run` and `orderings` share.
 
 use anyhow::Result;
 use kcsan_harness::__cli::{Invocation, Mode, Partition, SnapshotNews, catch_signals};
-use kcsan_harness::Harness;
+use kcsan_harness::{Harness, Outcome};
 
 use crate::args::HuntArgs;
 use crate::output::CommandsStopped;
 use crate::terminal::Terminal;
 
-/// Returns the exit code.
-pub fn run(harness: &Harness, mode: Mode, args: &HuntArgs, partition: Option<Partition>) -> Result<u8> {
+pub fn run(harness: &Harness, mode: Mode, args: &HuntArgs, partition: Option<Partition>) -> Result<Outcome> {
     let mut invocation = Invocation::new(harness)?;
     invocation.partition = partition;
     invocation.load_snapshot()?;
@@ -22,5 +21,5 @@ pub fn run(harness: &Harness, mode: Mode, args: &HuntArgs, partition: Option<Par
     terminal.conclude(&outcome, news.as_ref().unwrap_or(&SnapshotNews::default()), args.suspects);
     drop(stopped);
     args.output.emit(&outcome, invocation.workspace_root())?;
-    news.map(|_| outcome.verdict().exit_code())
+    news.map(|_| outcome)
 }

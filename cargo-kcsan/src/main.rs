@@ -5,6 +5,7 @@ mod ci;
 mod doctor;
 mod hunt;
 mod nextest;
+mod orderings;
 mod output;
 mod terminal;
 
@@ -14,7 +15,7 @@ use std::process::ExitCode;
 use anyhow::{Result, bail};
 use clap::Parser;
 use kcsan_harness::__cli::{self, Invocation, Mode};
-use kcsan_harness::Verdict;
+use kcsan_harness::{Outcome, Verdict};
 
 use crate::args::{Cli, Command};
 use crate::output::{CommandsStopped, Stream, inert};
@@ -36,6 +37,7 @@ fn main() -> ExitCode {
 fn run(words: &[OsString]) -> Result<u8> {
     let cli = Cli::parse_from(words);
     let print = |text: String| Ok(Stream::Stdout.write(&inert(&text)).map(|()| 0)?);
+    let exit_code = |outcome: Outcome| outcome.verdict().exit_code();
     // A mistyped or misplaced command would otherwise match no test, and pass.
     if let Some(word) = &cli.test.filter {
         bail!(
@@ -43,8 +45,9 @@ fn run(words: &[OsString]) -> Result<u8> {
         );
     }
     match cli.command.unwrap_or(Command::Test(cli.test)) {
-        Command::Test(args) => hunt::run(&args.harness(), Mode::Test, &args.hunt, args.partition),
-        Command::Run(args) => hunt::run(&args.harness(), Mode::RunInteractively, &args.hunt, None),
+        Command::Test(args) => hunt::run(&args.harness(), Mode::Test, &args.hunt, args.partition).map(exit_code),
+        Command::Orderings(args) => orderings::run(&args),
+        Command::Run(args) => hunt::run(&args.harness(), Mode::RunInteractively, &args.hunt, None).map(exit_code),
         // They follow the program's name, `nextest` and `run`.
         Command::Nextest(_) => nextest::run(&words[3..]),
         Command::NextestRunner { executable, arguments } => nextest::run_test(&executable, arguments),

@@ -22,12 +22,12 @@ const MODIFICATIONS: [&str; 11] = [
 ];
 
 /// From `LLVMAtomicOrdering` to C's `memory_order`.
-pub fn hook_order(ordering: u32) -> u64 {
+fn hook_order(ordering: u32) -> u64 {
     if ordering < 4 { 0 } else { u64::from(ordering) - 2 }
 }
 
 /// Empty for an instruction that is not atomic.
-pub fn orderings(instruction: Value) -> Vec<u32> {
+fn orderings(instruction: Value) -> Vec<u32> {
     match instruction.opcode() {
         opcode::COMPARE_EXCHANGE => vec![
             llvm!(GetCmpXchgSuccessOrdering(instruction) -> u32),
@@ -41,18 +41,6 @@ pub fn orderings(instruction: Value) -> Vec<u32> {
         }
         _ => Vec::new(),
     }
-}
-
-/// `None` for what is no atomic operation or fence between threads.
-pub fn kind(instruction: Value) -> Option<&'static str> {
-    let kind = match instruction.opcode() {
-        opcode::LOAD => "load",
-        opcode::STORE => "store",
-        opcode::FENCE => "fence",
-        opcode::COMPARE_EXCHANGE => "exchange",
-        _ => "modify",
-    };
-    (!orderings(instruction).is_empty() && !is_compiler_fence(instruction)).then_some(kind)
 }
 
 fn is_compiler_fence(instruction: Value) -> bool {

@@ -7,7 +7,7 @@ use crate::callees::{self, Callee};
 use crate::emit::Emitter;
 use crate::llvm::{Module, NULL, Value, WHOLE_FUNCTION, attribute_kind};
 use crate::pass_protocol::job;
-use crate::{atomics, orderings, standard};
+use crate::{atomics, standard};
 
 /// The label of a function that has been through this stage.
 pub const HOOKED: &str = "kcsan-hooked";
@@ -58,7 +58,6 @@ pub fn insert(module: Module, settings: &Settings) {
     let is_from_source = functions.iter().any(|function| function.has_attribute(WHOLE_FUNCTION, SANITIZED));
     if is_from_source {
         module.run_passes(if settings.is_optimised { OPTIMISED } else { UNOPTIMISED }, NULL);
-        orderings::list(module, &pending(module));
     }
     for function in pending(module) {
         if function.has_attribute(WHOLE_FUNCTION, SANITIZED) {

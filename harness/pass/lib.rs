@@ -17,7 +17,6 @@ mod callees;
 mod calls;
 mod emit;
 mod hooks;
-mod orderings;
 #[path = "../shim/pass_protocol.rs"]
 mod pass_protocol;
 mod prebuilt;

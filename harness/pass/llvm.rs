@@ -270,13 +270,4 @@ impl Location {
         self.file_entry()
             .map_or("", |file| text(|length| llvm!(DIFileGetFilename(file, length) -> *const u8)))
     }
-
-    pub fn directory(self) -> &'static str {
-        self.file_entry()
-            .map_or("", |file| text(|length| llvm!(DIFileGetDirectory(file, length) -> *const u8)))
-    }
-
-    pub fn line_and_column(self) -> (u32, u32) {
-        (llvm!(DILocationGetLine(self.0) -> u32), llvm!(DILocationGetColumn(self.0) -> u32))
-    }
 }

@@ -21,7 +21,7 @@ pub fn is_std_file(file: &str) -> bool {
     in_library || file.starts_with("/rust/deps/")
 }
 
-pub fn is_atomics_file(file: &str) -> bool {
+fn is_atomics_file(file: &str) -> bool {
     file.ends_with("library/core/src/sync/atomic.rs")
 }
 

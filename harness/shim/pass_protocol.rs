@@ -17,7 +17,3 @@ pub mod job {
     /// The program is linked with a std that has no hooks.
     pub const PLAIN_STD: &str = "plain-std";
 }
-
-/// A section of text with a line for each atomic operation that is stronger than `Relaxed`: its line,
-/// column, kind, two orderings (numbered as for the hooks) and file, with tabs between.
-pub const ORDERINGS_SECTION: &str = ".kcsan_orderings";

@@ -4,6 +4,8 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 pub const SETTINGS_FILE: &str = "settings";
+/// Beside what rustc made of a crate: how it was called, less its options for output.
+pub const REPLAY_EXTENSION: &str = "kcsan-replay";
 /// Names the directory in which the shim records invocations.
 pub const RECORD_VARIABLE: &str = "KCSAN_RECORD";
 /// Cargo rebuilds a crate when a variable in its dependency file changes. These two stand for the

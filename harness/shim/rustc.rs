@@ -3,12 +3,12 @@
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::{env, fs};
 
 use crate::pass_protocol::{self, job};
-use crate::protocol::{self, key};
+use crate::protocol::{self, Entries, key};
 use crate::tools::{Tools, cannot_run, command, exec};
 
 /// The arguments as text, with `@file`s read.
@@ -95,8 +95,9 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
     }
     let _pass = preload_pass(tools, &arguments, &mut rustc)?;
     let status = rustc.status().map_err(|error| cannot_run(&rustc, &error))?;
-    if status.success() && !is_doctest {
-        note_dependencies(&arguments)?;
+    if let Some(stem) = output_stem(&arguments).filter(|_| status.success() && !is_doctest) {
+        note_replay(tools, &arguments, &stem)?;
+        note_dependencies(&arguments, &stem)?;
     }
     Ok(ExitCode::from(status.code().unwrap_or(101) as u8))
 }
@@ -137,17 +138,40 @@ fn preload_pass(tools: &Tools, arguments: &Arguments, rustc: &mut Command) -> io
     Ok(pass)
 }
 
-/// Cargo does not see the flags that a wrapper adds, so it is told what they depend on.
-fn note_dependencies(arguments: &Arguments) -> io::Result<()> {
-    let (Some(directory), Some(name)) =
-        (arguments.values("--out-dir").next(), arguments.values("--crate-name").next())
-    else {
-        return Ok(());
-    };
+/// The path of rustc's outputs, without their extension.
+fn output_stem(arguments: &Arguments) -> Option<PathBuf> {
+    let (directory, name) = (arguments.values("--out-dir").next()?, arguments.values("--crate-name").next()?);
     let suffix = arguments.codegen_option("extra-filename").unwrap_or_default();
+    Some(Path::new(directory).join(format!("{name}{suffix}")))
+}
+
+/// Lets `orderings` ask for the crate's MIR, which no other command should wait for.
+fn note_replay(tools: &Tools, arguments: &Arguments, stem: &Path) -> io::Result<()> {
+    let (mut entries, mut words) = (Entries::default(), arguments.0.iter().peekable());
+    while let Some(word) = words.next() {
+        let is_output = |value: &&String| word == "--out-dir" || (word == "-C" && value.starts_with("incremental="));
+        if words.next_if(is_output).is_none() && !word.starts_with("--emit") {
+            entries.extend(key::ARGUMENT, [word]);
+        }
+    }
+    entries.extend(key::ARGUMENT, tools.settings.all(key::RUSTC_FLAG));
+    entries.extend(key::DIRECTORY, [env::current_dir()?]);
+    // Only what the crate or its macros may read, since others may be secrets.
+    let dependencies = fs::read_to_string(stem.with_extension("d")).unwrap_or_default();
+    let is_read = |name: &str| {
+        ["CARGO_PKG_", "CARGO_MANIFEST_", "CARGO_CRATE_", "OUT_DIR"].iter().any(|start| name.starts_with(start))
+            || dependencies.contains(&format!("# env-dep:{name}="))
+    };
+    let variables = env::vars_os().filter(|(name, _)| is_read(&name.to_string_lossy()));
+    entries.extend(key::VARIABLE, variables.flat_map(|(name, value)| [name, value]));
+    fs::write(stem.with_extension(protocol::REPLAY_EXTENSION), entries.to_bytes())
+}
+
+/// Cargo does not see the flags that a wrapper adds, so it is told what they depend on.
+fn note_dependencies(arguments: &Arguments, stem: &Path) -> io::Result<()> {
     let mut file = match fs::OpenOptions::new()
         .append(true)
-        .open(Path::new(directory).join(format!("{name}{suffix}.d")))
+        .open(stem.with_extension("d"))
     {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
         opened => opened?,

@@ -13,6 +13,7 @@ mod library;
 mod manual;
 mod nextest;
 mod order;
+mod orderings;
 mod runs;
 mod signals;
 mod snapshots;

@@ -36,7 +36,7 @@ fn the_kernel_and_other_processes_are_unknown_origins() {
             static mut BUFFER: u64 = 0;
             let source = unsafe { libc::open(c"/dev/urandom".as_ptr(), libc::O_RDONLY) };
             std::thread::scope(|scope| {
-                scope.spawn(|| for_a_while(|| _ = unsafe { libc::read(source, (&raw mut BUFFER).cast(), 8) }));
+                scope.spawn(|| for_a_while(|| _ = unsafe { libc::syscall(libc::SYS_read, source, &raw mut BUFFER, 8) }));
                 for_a_while(|| _ = black_box(unsafe { BUFFER }));
             });
         }

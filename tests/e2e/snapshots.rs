@@ -79,3 +79,16 @@ fn the_examples_race_shows_as_the_readme_says() {
     copy_sources(&project_path("examples/counter"), &example.directory).unwrap();
     example.hunt_race("test").saying("BUG: KCSAN: data-race in counter::Counter::total / counter_add");
 }
+
+#[test]
+fn the_first_releases_snapshot_covers_races_that_now_have_two_sides() {
+    let run = Project::fixture("released").hunt("test --lib --fresh --preset weak-memory").exiting(0);
+    let whole = run.outcome.suppressed.iter().filter(|race| race.accesses.len() == 2);
+    let tests: BTreeSet<&String> = whole.flat_map(|race| &race.tests).collect();
+    assert!(run.outcome.unseen.is_empty() && !tests.is_empty(), "{}", run.text);
+    let elsewhere = Project::new("", "");
+    copy_sources(&project_path("tests/fixtures/released"), &elsewhere.directory).unwrap();
+    let renamed = elsewhere.read("kcsan-snapshots/weak-memory.toml").replace("[\"raised_with", "[\"another_with");
+    elsewhere.write("kcsan-snapshots/weak-memory.toml", &renamed);
+    elsewhere.hunt_race("test --lib --preset weak-memory raised_with");
+}

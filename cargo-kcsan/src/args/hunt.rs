@@ -13,7 +13,7 @@ use crate::output::OutputArgs;
 pub struct ConfigArgs {
     /// strict (the default), weak-memory, permissive, kernel, or a file in .config syntax
     #[arg(long, value_name = "NAME|FILE")]
-    preset: Option<String>,
+    pub(super) preset: Option<String>,
     /// Set one option. `cargo kcsan config --help` lists them
     #[arg(long, value_name = "NAME=VALUE")]
     set: Vec<String>,

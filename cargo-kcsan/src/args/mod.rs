@@ -39,6 +39,9 @@ pub enum Command {
     /// Run the tests through cargo-nextest
     #[command(subcommand)]
     Nextest(NextestCommand),
+    /// Say which atomic orderings the tests prove to be needed
+    #[command(after_help = format!("{EXIT_CODES} With --fail-under, 1 too few orderings tested."))]
+    Orderings(OrderingsArgs),
     /// Build and run a binary or an example. Only its first run has your terminal
     #[command(after_help = EXIT_CODES)]
     Run(RunArgs),
@@ -138,6 +141,20 @@ pub struct TestArgs {
 }
 
 #[derive(Debug, Args)]
+pub struct OrderingsArgs {
+    /// Exit with 1 if a smaller share of the orderings is tested
+    #[arg(long, value_name = "PERCENT", value_parser = percentage)]
+    pub fail_under: Option<f64>,
+    #[command(flatten)]
+    pub test: TestArgs,
+}
+
+fn percentage(text: &str) -> Result<f64, &'static str> {
+    let number = text.trim().trim_end_matches('%').parse().ok();
+    number.filter(|number| (0.0..=100.0).contains(number)).ok_or("expected a number from 0 to 100")
+}
+
+#[derive(Debug, Args)]
 pub struct RunArgs {
     /// Arguments for the program
     #[arg(trailing_var_arg = true)]
@@ -176,6 +193,10 @@ impl BuildArgs {
 }
 
 impl TestArgs {
+    pub fn names_preset(&self) -> bool {
+        self.common.config.preset.is_some()
+    }
+
     pub fn harness(&self) -> Harness {
         let harness = self
             .hunt

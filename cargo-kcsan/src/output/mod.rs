@@ -4,6 +4,7 @@ mod annotations;
 mod finding;
 mod inert;
 mod junit;
+pub mod orderings;
 mod repository;
 #[cfg(test)]
 pub mod samples;

@@ -8,6 +8,7 @@ use kcsan_harness::{Outcome, Verdict};
 
 use super::finding::{clipped, problems};
 use super::inert::printable;
+use super::orderings;
 
 /// GitHub drops a step's whole summary if it is larger.
 const MAX_BYTES: usize = 1 << 20;
@@ -30,8 +31,15 @@ fn render(outcome: &Outcome, room: usize) -> String {
     }
     let races = outcome.races.iter().map(|race| section(&race.title(), &race.to_string()));
     let others = problems(outcome).into_iter().map(|problem| section(&problem.title, &problem.detail));
+    let all = outcome.orderings.as_deref().unwrap_or_default();
+    let total = outcome.orderings.iter().map(|all| {
+        let caveats: String = orderings::caveats(all).map(|caveat| format!("<br>Note: {caveat}.")).collect();
+        format!("<p><b>{}</b>{caveats}</p>\n\n", orderings::total(all))
+    });
+    let files = orderings::listings(all, |_, word| word.into()).into_iter();
+    let files = files.map(|(file, listing)| section(&format!("{}: {}", file[0].file, orderings::total(file)), &listing));
     let mut left_out = 0;
-    for section in races.chain(others) {
+    for section in races.chain(others).chain(total).chain(files) {
         if text.len() + section.len() + FOOTER_BYTES <= room {
             text += &section;
         } else {

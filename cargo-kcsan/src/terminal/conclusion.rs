@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use anstyle::Style;
 use kcsan_harness::__cli::SnapshotNews;
-use kcsan_harness::{Outcome, Status, Suppression, TestResult, Verdict};
+use kcsan_harness::{OrderingStatus, Outcome, Status, Suppression, TestResult, Verdict};
 
 use super::style::{BAD, GOOD, WARNING, count, paint, verb};
-use crate::output::{Problem, inert, run_problems, test_problem};
+use crate::output::{Problem, inert, orderings, run_problems, test_problem};
 
 fn line(style: Style, label: &str, text: &str) -> String {
     format!("{}: {}\n", paint(style, label), inert(text.trim_end()))
@@ -42,6 +42,19 @@ pub(super) fn suspects(outcome: &Outcome) -> String {
         format!("\n{}", line(WARNING, "unproven suspect", &format!("in {}{places}", suspect.test)))
     };
     outcome.suspects.iter().map(describe).collect()
+}
+
+pub(super) fn orderings(outcome: &Outcome) -> String {
+    let Some(all) = &outcome.orderings else { return String::new() };
+    let style = |status| match status {
+        OrderingStatus::Needed => GOOD,
+        OrderingStatus::Untested => WARNING,
+        _ => Style::new().bold(),
+    };
+    let files = orderings::listings(all, |status, word| paint(style(status), word)).into_iter();
+    let files = files.map(|(file, listing)| format!("\n{}\n{listing}", paint(Style::new().bold(), &file[0].file)));
+    let caveats = orderings::caveats(all).map(|caveat| line(Style::new().bold(), "note", caveat));
+    files.chain([format!("\n{}\n", paint(Style::new().bold(), &orderings::total(all)))]).chain(caveats).collect()
 }
 
 pub(super) fn snapshot(outcome: &Outcome, news: &SnapshotNews) -> String {

@@ -72,7 +72,13 @@ impl Terminal {
             // Half a race may yet be completed.
             Progress::Race(race) if race.accesses.len() == 2 => self.print_once(race),
             _ if !self.shows_progress => {}
-            Progress::Race(_) | Progress::Binary { tests: 0, .. } => {}
+            Progress::Race(_) | Progress::Binary { tests: 0, .. } | Progress::Weakening { tests: 0, .. } => {}
+            Progress::Weakening { id, done: 0, tests, .. } => {
+                self.print(&format!("weakening orderings in {} of {}\n", count(tests, "test"), inert(id)));
+            }
+            Progress::Weakening { done, tests, needed, orderings, .. } => {
+                self.bar.set_message(format!("weakened in {done} of {tests} tests, {needed} of {orderings} orderings needed"));
+            }
             Progress::Binary { id, tests } => {
                 self.print(&format!("\nrunning {} of {}\n", count(tests, "test"), inert(id)));
                 self.bar.inc_length(tests as u64);
@@ -112,6 +118,7 @@ impl Terminal {
         if outcome.build_failed {
             return;
         }
+        self.print(&conclusion::orderings(outcome));
         self.print(&conclusion::troubles(outcome));
         if lists_suspects {
             self.print(&conclusion::suspects(outcome));

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Mutex;
 
 use anyhow::{Context, Result, ensure};
-use kcsan_presets::Config;
+use kcsan_presets::{Config, Key};
 
 use crate::api::harness::Harness;
 use crate::api::standalone;
@@ -12,7 +12,7 @@ use crate::base::interrupt;
 use crate::build::{Builder, Built};
 use crate::config::CargoArgs;
 use crate::config::project::Project;
-use crate::hunt::{Hunt, Observer, Rerun};
+use crate::hunt::{Hunt, Ledger, Observer, Rerun};
 use crate::model::Outcome;
 use crate::model::partition::Partition;
 use crate::run::emulation::is_emulated;
@@ -22,6 +22,8 @@ use crate::verdict::snapshot::{Blessing, Snapshot};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Test,
+    /// `Test`, and then again with orderings weakened.
+    Orderings,
     Run,
     /// `Run`, with the program's first run on our own streams.
     RunInteractively,
@@ -29,7 +31,7 @@ pub enum Mode {
 
 impl Mode {
     fn subcommand(self) -> &'static str {
-        if self == Self::Test { "test" } else { "run" }
+        if matches!(self, Self::Test | Self::Orderings) { "test" } else { "run" }
     }
 }
 
@@ -69,6 +71,10 @@ impl<'a> Invocation<'a> {
 
     pub(super) fn configured(harness: &'a Harness, project: Project, config: Config) -> Self {
         Self { harness, project, config, snapshot: None, partition: None }
+    }
+
+    pub fn checks_orderings(&self) -> bool {
+        self.config.flag(Key::WeakMemory) && !self.config.flag(Key::ValueChangeOnly)
     }
 
     pub fn workspace_root(&self) -> &Path {
@@ -134,7 +140,7 @@ impl<'a> Invocation<'a> {
             return Ok(outcome);
         };
         self.write_sidecars(&built, Path::new(""))?;
-        ensure!(mode == Mode::Test || !built.programs.is_empty(), "cargo ran nothing");
+        ensure!(mode.subcommand() == "test" || !built.programs.is_empty(), "cargo ran nothing");
         self.hunt_in(&built, Some(&builder), mode, outcome, observer)
     }
 
@@ -165,7 +171,7 @@ impl<'a> Invocation<'a> {
             fresh: harness.fresh,
             partition: self.partition,
             is_interactive: mode == Mode::RunInteractively,
-            shows_output: mode == Mode::Test && libtest::Arguments::parse(&harness.args).shows_output,
+            shows_output: subcommand == "test" && libtest::Arguments::parse(&harness.args).shows_output,
             output: &project.output,
             filter: project.filter(&built.artifacts),
             snapshot: self.snapshot.as_ref(),
@@ -175,6 +181,7 @@ impl<'a> Invocation<'a> {
             outcome: Mutex::new(outcome),
             coverage: Mutex::default(),
             machine: Default::default(),
+            ledger: (mode == Mode::Orderings).then(|| Ledger::new(project, &built.artifacts)).transpose()?,
         };
         Ok(hunt.run(&|rustdoc, directory| {
             builder.context("nothing builds doctests")?.doctests(rustdoc, directory)

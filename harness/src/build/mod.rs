@@ -10,6 +10,7 @@ mod cargo_config;
 mod doctests;
 mod environment;
 mod linker;
+mod mir;
 mod nextest;
 #[path = "../../shim/pass_protocol.rs"]
 mod pass_protocol;
@@ -28,4 +29,5 @@ pub use self::builder::describe_toolchain;
 pub(crate) use self::builder::{Builder, Built};
 pub(crate) use self::doctests::{Doctest, DoctestSource};
 pub(crate) use self::nextest::{Launcher, check_nextest};
+pub(crate) use self::mir::mir_of;
 pub(crate) use self::program::{Program, ProgramKind};

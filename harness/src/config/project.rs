@@ -201,6 +201,15 @@ impl Project {
         self.members.iter().find(|member| member.id == *id).map(|member| member.manifest_path.as_ref())
     }
 
+    /// The directory of each member, relative to the root, and whether this invocation selects it.
+    pub(crate) fn member_directories(&self) -> Vec<(PathBuf, bool)> {
+        let relative = |table: &Metadata| {
+            let directory = table.directory.canonicalize().unwrap_or_else(|_| table.directory.clone());
+            directory.strip_prefix(&self.root).map_or(directory.clone(), Path::to_owned)
+        };
+        self.tables.iter().skip(1).map(|(table, selected)| (relative(table), *selected)).collect()
+    }
+
     pub(crate) fn filter(&self, artifacts: &[Artifact]) -> Filter {
         let (uninstrumented, paths) = (self.uninstrumented_packages(), self.uninstrumented_paths());
         let packages: BTreeSet<_> = artifacts

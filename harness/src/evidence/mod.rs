@@ -4,5 +4,6 @@ pub(crate) mod doctest;
 pub(crate) mod doubts;
 mod instructions;
 pub(crate) mod naming;
+pub(crate) mod orderings;
 mod speculation;
 mod symbols;

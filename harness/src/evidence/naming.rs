@@ -122,6 +122,10 @@ impl Namer {
         frames.into_iter().find(|frame| !is_atomic_type(frame)).filter(|frame| !frame.is_std())
     }
 
+    pub(crate) fn quote(&mut self, frame: &mut Frame) {
+        self.sources.quote(frame);
+    }
+
     /// The innermost frame outside std at one return address.
     pub(crate) fn place(&mut self, modules: &Modules, pc: u64) -> Option<Frame> {
         let frames = self.frames(modules, [pc]);

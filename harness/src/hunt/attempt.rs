@@ -89,7 +89,7 @@ impl<'a> Binary<'a> {
         let on_event = |event, session: &Session| match event {
             Event::Suspect(suspect, modules) => suspects.push((suspect, modules)),
             Event::Race(raw) => witnessed.extend(self.record(job, &raw, session)),
-            Event::AtomicSite(site, modules) => self.note_weak_ordering(&site, &modules),
+            Event::AtomicSite(site, modules) => self.note_atomic_site(job, &site, &modules),
             Event::LastStack(stack) => stacks.push(*stack),
         };
         let finished = self.trial(job, attempt).run(on_event, |load| permit.note_load(load))?;
@@ -139,6 +139,7 @@ impl<'a> Binary<'a> {
         }
         let plan = Plan {
             scout: (hunt.scouts() && !attempt.is_off).into(),
+            lists_orderings: (hunt.ledger.is_some() && !attempt.is_off).into(),
             libtest: self.is_libtest().into(),
             together: (job.at_once() > 1).into(),
             ..attempt.plan
@@ -159,6 +160,7 @@ impl<'a> Binary<'a> {
             settings,
             plan,
             targets: attempt.targets,
+            is_enough: None,
             supervision: Supervision {
                 kept_bytes: (!is_interactive).then_some(kept_bytes),
                 one_processor: attempt.one_processor,
@@ -175,11 +177,17 @@ impl<'a> Binary<'a> {
         Some(Relocation::new(job.doctest?, &self.hunt.filter.root))
     }
 
-    fn note_weak_ordering(&self, site: &wire::AtomicSite, modules: &Modules) {
-        if self.hunt.config.flag(Key::Strict) && !lock(&self.hunt.outcome).checked.has_unchecked_orderings {
-            let chooser = lock(&self.namer).chooser(modules, &site.stack);
-            let is_users = chooser.and_then(|frame| frame.file).is_some_and(|file| !file.starts_with('/'));
-            lock(&self.hunt.outcome).checked.has_unchecked_orderings |= is_users;
+    pub(super) fn note_atomic_site(&self, job: &Job<'a>, site: &wire::AtomicSite, modules: &Modules) {
+        let (hunt, chooser) = (self.hunt, || lock(&self.namer).chooser(modules, &site.stack));
+        if let Some(ledger) = &hunt.ledger {
+            let halves = chooser().and_then(|chooser| ledger.reach(site, chooser)).unwrap_or_default();
+            let tests = if job.tests.len() == 1 { job.tests.clone() } else { self.roll.behind([thread_name(&site.root_name)]) };
+            for (test, (half, bit)) in tests.iter().flat_map(|&test| halves.iter().cloned().map(move |half| (test, half))) {
+                lock(&self.reached).entry(test.into()).or_default().entry(half).or_default().insert((site.site, bit));
+            }
+        } else if hunt.config.flag(Key::Strict) && !lock(&hunt.outcome).checked.has_unchecked_orderings {
+            let is_users = chooser().and_then(|frame| frame.file).is_some_and(|file| !file.starts_with('/'));
+            lock(&hunt.outcome).checked.has_unchecked_orderings |= is_users;
         }
     }
 

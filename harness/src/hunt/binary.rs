@@ -1,6 +1,6 @@
 //! All that the runs of one binary share.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Mutex;
 
 use super::machine::{Need, Permit};
@@ -8,11 +8,15 @@ use super::roll::Roll;
 use super::state::Hunt;
 use crate::build::{Program, ProgramKind};
 use crate::evidence::naming::Namer;
+use crate::evidence::orderings::Half;
 use crate::model::{Status, TestResult};
 use crate::run::libtest;
 
 /// Stands for the tests of a binary where no one of them is to blame.
 pub(super) const TOGETHER: &str = "(tests together)";
+
+/// The sites at which a test has run each ordering, each with the bit that weakens it there.
+type Reached = BTreeMap<Half, BTreeSet<(u32, u32)>>;
 
 pub(super) struct Binary<'a> {
     pub(super) hunt: &'a Hunt<'a>,
@@ -23,6 +27,7 @@ pub(super) struct Binary<'a> {
     pub(super) namer: Mutex<Namer>,
     /// The ids of each test's new races.
     pub(super) races: Mutex<HashMap<String, BTreeSet<String>>>,
+    pub(super) reached: Mutex<HashMap<String, Reached>>,
     /// How many tests the user allows at once.
     pub(super) asked_threads: Option<usize>,
 }
@@ -40,6 +45,7 @@ impl<'a> Binary<'a> {
             roll: Roll::new([]),
             namer: Mutex::new(Namer::new(hunt.filter.root.clone(), hunt.config)),
             races: Mutex::default(),
+            reached: Mutex::default(),
             asked_threads: asked_threads.filter(|&threads| threads > 0),
         }
     }

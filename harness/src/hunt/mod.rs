@@ -9,6 +9,7 @@ mod effort;
 mod first;
 mod job;
 mod leads;
+mod ledger;
 mod machine;
 mod memory;
 mod parallel;
@@ -20,8 +21,10 @@ mod roll;
 mod state;
 mod stress;
 mod suite;
+mod weakening;
 
 pub(crate) use self::effort::Effort;
+pub(crate) use self::ledger::Ledger;
 pub(crate) use self::rerun::Rerun;
 pub(crate) use self::state::Hunt;
 pub use self::state::{Observer, Progress};

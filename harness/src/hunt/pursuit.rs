@@ -114,6 +114,7 @@ impl<'a> Binary<'a> {
         let Queue { waiting, mut done, .. } = std::mem::take(&mut *lock(&queue));
         done.extend(waiting.into_iter().map(|(turn, quarry)| (turn.4, quarry)));
         done.sort_by_key(|&(place, _)| place);
+        self.weaken(done.iter().map(|(_, quarry)| quarry))?;
         let mut results = Vec::new();
         for (_, quarry) in done {
             self.note_unproven(&quarry);

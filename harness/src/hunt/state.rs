@@ -6,11 +6,13 @@ use std::sync::Mutex;
 use kcsan_presets::{Config, Key};
 
 use super::effort::Effort;
+use super::ledger::Ledger;
 use super::machine::{Machine, lock};
 use super::rerun::Rerun;
 use crate::build::Program;
 use crate::config::filter::Filter;
 use crate::evidence::doubts;
+use crate::evidence::naming::Namer;
 use crate::model::partition::Partition;
 use crate::model::{Outcome, Race, Status, TestResult};
 use crate::verdict::findings::Findings;
@@ -29,6 +31,8 @@ pub enum Progress<'a> {
     Test(&'a TestResult),
     /// A race that nothing accounts for, when it is first seen.
     Race(&'a Race),
+    /// How far `orderings` has got in the tests of a binary, and in all.
+    Weakening { id: &'a str, done: usize, tests: usize, needed: usize, orderings: usize },
     /// What a test printed, if the user asked to see it.
     Output(&'a str),
 }
@@ -54,6 +58,8 @@ pub(crate) struct Hunt<'a> {
     pub(crate) outcome: Mutex<Outcome>,
     pub(crate) coverage: Mutex<Coverage>,
     pub(crate) machine: Machine,
+    /// For `orderings`.
+    pub(crate) ledger: Option<Ledger>,
 }
 
 /// What any of the runs did, by which we tell whether they checked anything.
@@ -79,6 +85,8 @@ impl Hunt<'_> {
     pub(super) fn into_outcome(self) -> Outcome {
         let (mut outcome, findings) = (std::mem::take(&mut *lock(&self.outcome)), lock(&self.findings));
         (outcome.races, outcome.suppressed) = findings.sorted();
+        let namer = || Namer::new(self.filter.root.clone(), self.config);
+        outcome.orderings = self.ledger.as_ref().map(|ledger| ledger.sorted(&mut namer()));
         outcome.filters = self.filter.usage(findings.rule_hits());
         outcome.tests.sort_by(|a, b| (&a.binary, &a.name).cmp(&(&b.binary, &b.name)));
         outcome.suspects.sort_by(|a, b| a.test.cmp(&b.test));

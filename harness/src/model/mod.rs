@@ -2,6 +2,7 @@
 
 mod display;
 mod identity;
+mod ordering;
 mod outcome;
 pub(crate) mod partition;
 pub(crate) mod race;
@@ -10,5 +11,6 @@ pub(crate) mod samples;
 pub(crate) mod settings;
 
 pub(crate) use self::identity::Identity;
+pub use self::ordering::*;
 pub use self::outcome::*;
 pub use self::race::*;

@@ -1,6 +1,6 @@
 //! The unit of all work: one run of some tests of one binary, with its events as they come.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -29,6 +29,8 @@ pub(crate) struct Trial<'a> {
     pub(crate) supervision: Supervision,
     /// Counted from the start, and anew whenever a test ends.
     pub(crate) timeout: Option<Duration>,
+    /// Once it is set, the process is ended.
+    pub(crate) is_enough: Option<&'a Cell<bool>>,
 }
 
 pub(crate) struct Finished {
@@ -72,6 +74,9 @@ impl Trial<'_> {
             let is_overdue =
                 self.timeout.is_some_and(|limit| start.elapsed() - tally.borrow().last_end > limit);
             drain(true);
+            if self.is_enough.is_some_and(Cell::get) {
+                return ControlFlow::Break(());
+            }
             meter.read(process).into_iter().for_each(&mut on_load);
             // An emulator catches every signal, so there only the runtime knows.
             let expects_alarm = || match is_emulated(&launch.executable) {

@@ -21,6 +21,10 @@ impl Findings {
         Some(&self.0.entry(key).or_insert(named).race)
     }
 
+    pub(crate) fn has(&self, race: &Race) -> bool {
+        [false, true].into_iter().any(|is_suppressed| self.0.contains_key(&(Identity::of(race), is_suppressed)))
+    }
+
     pub(crate) fn rule_hits(&self) -> impl Iterator<Item = &String> + Clone {
         self.0.values().flat_map(|named| &named.rules)
     }

@@ -82,7 +82,7 @@ fn is_in_libc(modules: &Modules, address: u64) -> bool {
     })
 }
 
-fn relative_to(root: &Path, file: &str) -> String {
+pub(super) fn relative_to(root: &Path, file: &str) -> String {
     let path = root.join(file).canonicalize().unwrap_or_else(|_| file.into());
     path.strip_prefix(root)
         .ok()

@@ -109,6 +109,17 @@ impl Module {
         self.symbols[..after].last().filter(|symbol| symbol.range.contains(&address))
     }
 
+    pub(crate) fn symbol_name(&self, address: u64) -> Option<&str> {
+        self.symbol(address).map(|symbol| symbol.name)
+    }
+
+    /// Where each function starts that rustc did not compile.
+    pub(crate) fn foreign_functions(&self) -> impl Iterator<Item = u64> {
+        let may_be_foreign = |symbol: &&Symbol| !symbol.is_data && !symbol.name.starts_with("_R") && !symbol.name.contains("17h");
+        let starts = self.symbols.iter().filter(may_be_foreign).map(|symbol| symbol.range.start);
+        starts.filter(|&start| self.producer(start).is_some_and(|producer| !producer.contains("rustc")))
+    }
+
     pub(crate) fn variable(&self, address: u64) -> Option<String> {
         self.symbol(address).filter(|symbol| symbol.is_data).map(|symbol| demangle(symbol.name))
     }

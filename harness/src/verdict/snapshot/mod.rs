@@ -71,7 +71,8 @@ impl Snapshot {
         self.knows(&self.identity_of(race))
     }
 
-    /// An older entry for a race in a doctest has sites that fit any doctest, so it holds only for its own.
+    /// An entry may say less than we know now: its sites fit any doctest, or its other side was unknown.
+    /// Then it holds only for its own tests.
     fn identity_of(&self, race: &Race) -> Identity {
         let former = Identity::new(race.kind, &race.former_sites);
         let is_its_own = |entry: &&Entry| {
@@ -79,10 +80,14 @@ impl Snapshot {
                 |test: &String| entry.tests.iter().any(|named| named.name == test_name::without_line(test));
             entry.tests.is_empty() || race.tests.iter().any(is_named)
         };
-        let candidates = self.recorded.values().filter(|_| !race.former_sites.is_empty());
-        let mut older =
-            candidates.filter(|entry| entry.identity == former || former.is_half_of(&entry.identity));
-        older.find(is_its_own).map_or_else(|| Identity::of(race), |entry| entry.identity.clone())
+        let own = Identity::of(race);
+        let had_other_sites = |entry: &Entry| {
+            !race.former_sites.is_empty()
+                && (entry.identity == former || former.is_half_of(&entry.identity) || entry.identity.is_half_of(&former))
+        };
+        let mut older = self.recorded.values().filter(|entry| had_other_sites(entry) || entry.identity.is_half_of(&own));
+        let older = older.find(is_its_own).filter(|_| !self.recorded.contains_key(&own));
+        older.map_or(own.clone(), |entry| entry.identity.clone())
     }
 
     /// A race of unknown origin may be a recorded one whose other side just slipped past.

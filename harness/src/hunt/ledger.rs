@@ -1,0 +1,95 @@
+//! The atomic orderings of the selected packages, and what is known of each so far.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use anyhow::{Context, Result};
+use cargo_metadata::Artifact;
+use kcsan_runtime::wire::{AtomicSite, Operation, Target};
+
+use super::machine::{lock, processors};
+use super::parallel::in_parallel;
+use crate::build::mir_of;
+use crate::config::project::Project;
+use crate::evidence::naming::Namer;
+use crate::evidence::orderings::{self, Half, Place};
+use crate::model::{AtomicOrdering, Frame, OrderingStatus, Race};
+
+pub(crate) struct Ledger {
+    /// The directories of the workspace's packages and of what was built, each with whether it counts.
+    territories: Vec<(PathBuf, bool)>,
+    entries: Mutex<BTreeMap<Half, AtomicOrdering>>,
+}
+
+impl Ledger {
+    pub(crate) fn new(project: &Project, artifacts: &[Artifact]) -> Result<Self> {
+        let mut territories = project.member_directories();
+        territories.extend(project.output.strip_prefix(&project.root).map(|built| (built.to_owned(), false)));
+        let ledger = Self { territories, entries: Mutex::default() };
+        let of_members: Vec<_> = artifacts.iter().filter(|built| project.manifest_of(&built.package_id).is_some()).collect();
+        in_parallel(&of_members, processors(), |built| {
+            let mut halves = orderings::in_mir(&mir_of(built).context("cannot list the atomic operations")?, &project.root);
+            halves.extend(built.executable.iter().flat_map(|file| orderings::in_c(file.as_ref(), &project.root)));
+            halves.retain(|half| ledger.owns(&half.place));
+            lock(&ledger.entries).extend(halves.into_iter().map(|half| (half, AtomicOrdering::default())));
+            Ok(())
+        })?;
+        Ok(ledger)
+    }
+
+    fn owns(&self, place: &Place) -> bool {
+        let file = Path::new(&place.file);
+        let holding = self.territories.iter().filter(|(path, _)| file.starts_with(path) && file.is_absolute() == path.is_absolute());
+        holding.max_by_key(|(path, _)| path.as_os_str().len()).is_some_and(|&(_, counts)| counts)
+    }
+
+    /// Returns the halves of the site's ordering, each with the bit that weakens it there.
+    pub(super) fn reach(&self, site: &AtomicSite, chooser: Frame) -> Option<Vec<(Half, u32)>> {
+        let place = Place { file: chooser.file?, line: chooser.line?, column: chooser.column.unwrap_or(0) };
+        // A doctest's own code is no part of the package.
+        if !self.owns(&place) || chooser.function.starts_with("rust_out::") {
+            return None;
+        }
+        let mut entries = lock(&self.entries);
+        let reach = |half: Half| {
+            // `fetch_update` loads with the ordering that its compare-exchange fails with.
+            let as_failure = Half { bit: Target::FAILURE_HALF, ..half.clone() };
+            let is_fetch = site.operation == Operation::LOAD && entries.contains_key(&as_failure);
+            let (bit, half) = (half.bit, if is_fetch { as_failure } else { half });
+            let status = &mut entries.entry(half.clone()).or_default().status;
+            if *status == OrderingStatus::NotRun {
+                *status = OrderingStatus::Untested;
+            }
+            (half, bit)
+        };
+        Some(orderings::halves(&place, site.operation, [site.order, site.failure_order]).into_iter().map(reach).collect())
+    }
+
+    pub(super) fn is_needed(&self, half: &Half) -> bool {
+        lock(&self.entries).get(half).is_some_and(|entry| entry.status == OrderingStatus::Needed)
+    }
+
+    pub(super) fn note_needed(&self, half: &Half, test: &str, race: &Race) {
+        let accesses = race.accesses.iter().filter_map(|access| access.top().cloned()).collect();
+        let entry = AtomicOrdering { status: OrderingStatus::Needed, test: Some(test.into()), accesses, ..AtomicOrdering::default() };
+        lock(&self.entries).insert(half.clone(), entry);
+    }
+
+    /// How many are needed, and how many there are.
+    pub(super) fn tally(&self) -> (usize, usize) {
+        let entries = lock(&self.entries);
+        (entries.values().filter(|entry| entry.status == OrderingStatus::Needed).count(), entries.len())
+    }
+
+    pub(super) fn sorted(&self, namer: &mut Namer) -> Vec<AtomicOrdering> {
+        let complete = |(half, entry): (&Half, &AtomicOrdering)| {
+            let Place { file, line, column } = half.place.clone();
+            let mut frame = Frame { file: Some(file.clone()), line: Some(line), ..Frame::default() };
+            namer.quote(&mut frame);
+            let (ordering, half) = (half.ordering.into(), half.name().into());
+            AtomicOrdering { file, line, column, ordering, half, source: frame.source, ..entry.clone() }
+        };
+        lock(&self.entries).iter().map(complete).collect()
+    }
+}
