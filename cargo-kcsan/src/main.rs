@@ -45,9 +45,13 @@ fn run(words: &[OsString]) -> Result<u8> {
         );
     }
     match cli.command.unwrap_or(Command::Test(cli.test)) {
-        Command::Test(args) => hunt::run(&args.harness(), Mode::Test, &args.hunt, args.partition).map(exit_code),
+        Command::Test(args) => {
+            hunt::run(&args.harness(), Mode::Test, &args.hunt, args.partition).map(exit_code)
+        }
         Command::Orderings(args) => orderings::run(&args),
-        Command::Run(args) => hunt::run(&args.harness(), Mode::RunInteractively, &args.hunt, None).map(exit_code),
+        Command::Run(args) => {
+            hunt::run(&args.harness(), Mode::RunInteractively, &args.hunt, None).map(exit_code)
+        }
         // They follow the program's name, `nextest` and `run`.
         Command::Nextest(_) => nextest::run(&words[3..]),
         Command::NextestRunner { executable, arguments } => nextest::run_test(&executable, arguments),

@@ -25,7 +25,8 @@ pub fn run(OrderingsArgs { fail_under, test }: &OrderingsArgs) -> Result<u8> {
     let is_short = |percent: &f64| (orderings::needed(all) as f64) * 100.0 < percent * all.len() as f64;
     match fail_under.filter(is_short) {
         Some(percent) if outcome.verdict() == Verdict::Clean => {
-            _ = Stream::Stderr.write(&format!("error: {}, which is under {percent}%\n", orderings::total(all)));
+            _ = Stream::Stderr
+                .write(&format!("error: {}, which is under {percent}%\n", orderings::total(all)));
             Ok(TOO_FEW_TESTED)
         }
         _ => Ok(outcome.verdict().exit_code()),

@@ -5,6 +5,11 @@ use std::collections::HashMap;
 use crate::emit::Emitter;
 use crate::llvm::{Ref, Value, attribute_kind, opcode};
 
+/// The start of the names of hooks that keep the general registers. They are slower to call, and much cheaper
+/// once the call is switched off.
+const KEEPING_REGISTERS: &str = "__kcsan_check_";
+const HOOKS: [&str; 3] = [KEEPING_REGISTERS, "__tsan_read", "__tsan_write"];
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
     Source,
@@ -15,14 +20,16 @@ pub enum Origin {
 struct Function<'a> {
     emitter: &'a Emitter,
     origin: Origin,
+    keeps_registers: bool,
     /// The place in which it returns a large value.
     result: Option<Value>,
     is_private: HashMap<Value, bool>,
 }
 
-pub fn hook(emitter: &Emitter, function: Value, origin: Origin) {
+pub fn hook(emitter: &Emitter, function: Value, origin: Origin, is_optimised: bool) {
+    let keeps_registers = is_optimised && emitter.module.triple().to_bytes().starts_with(b"x86_64");
     let result = function.has_attribute(1, "sret").then(|| llvm!(GetParam(function, 0) -> Value));
-    let mut own = Function { emitter, origin, result, is_private: HashMap::new() };
+    let mut own = Function { emitter, origin, keeps_registers, result, is_private: HashMap::new() };
     for block in function.blocks() {
         // Between two calls, a read and a later write of one place get one hook, at the write.
         let mut reads: Vec<Value> = Vec::new();
@@ -51,6 +58,21 @@ pub fn hook(emitter: &Emitter, function: Value, origin: Origin) {
         }
         own.flush(&mut reads);
     }
+}
+
+/// Takes out the hooks of variables that inlining has since made private. Returns whether there were any.
+pub fn unhook_private(function: Value) -> bool {
+    let mut is_private = HashMap::new();
+    let is_needless = |call: &Value| {
+        let base =
+            HOOKS.iter().any(|start| call.callee_name().starts_with(start)).then(|| base_of(call.operand(0)));
+        base.is_some_and(|base| {
+            base.opcode() == opcode::ALLOCA && *is_private.entry(base).or_insert_with(|| !escapes(base))
+        })
+    };
+    let needless: Vec<Value> = function.instructions().into_iter().filter(is_needless).collect();
+    needless.iter().for_each(|&call| llvm!(InstructionEraseFromParent(call)));
+    !needless.is_empty()
 }
 
 fn is_plain(access: Value) -> bool {
@@ -103,8 +125,8 @@ fn escapes(pointer: Value) -> bool {
                 !llvm!(GetCallSiteEnumAttribute(user, 1u32, attribute_kind("sret")) -> Ref).is_null()
                     && !user.arguments()[1..].contains(&pointer)
             };
-            let only_looks = ["llvm.lifetime.", "llvm.mem", "__tsan_read", "__tsan_write"];
-            !only_looks.iter().any(|prefix| name.starts_with(prefix)) && !is_result()
+            let only_looks = ["llvm.lifetime.", "llvm.mem"];
+            !only_looks.iter().chain(&HOOKS).any(|prefix| name.starts_with(prefix)) && !is_result()
         }
         _ => true,
     })
@@ -158,15 +180,20 @@ impl Function<'_> {
             return;
         }
         let emitter = self.emitter.before(access);
+        let start = if self.keeps_registers { KEEPING_REGISTERS } else { "__tsan_" };
         match bytes.number() {
             Some(0) => {}
             Some(bytes @ (1 | 2 | 4 | 8 | 16)) => {
                 let prefix = if is_volatile { "volatile_" } else { "" };
-                emitter.check(&format!("__tsan_{prefix}{kind}{bytes}"), &[pointer]);
+                emitter.check(&format!("{start}{prefix}{kind}{bytes}"), &[pointer], self.keeps_registers);
             }
             _ => {
-                let name = if kind == "read" { "__tsan_read_range" } else { "__tsan_write_range" };
-                emitter.check(name, &[pointer, emitter.convert(bytes, emitter.integer(64))]);
+                let name = format!("{start}{}_range", if kind == "read" { "read" } else { "write" });
+                emitter.check(
+                    &name,
+                    &[pointer, emitter.convert(bytes, emitter.integer(64))],
+                    self.keeps_registers,
+                );
             }
         }
     }

@@ -1,5 +1,6 @@
 //! The second stage: lets the runtime know whenever a thread may go into code that has no hooks.
 
+use crate::accesses;
 use crate::assembly::{self, Effect};
 use crate::callees::{Callee, MARKER};
 use crate::emit::Emitter;
@@ -23,6 +24,9 @@ pub fn mark(module: Module, settings: &Settings) {
         llvm!(SetValueName2(start, name.as_ptr(), name.len()));
     }
     for function in functions.into_iter().filter(|function| function.has_label(HOOKED)) {
+        if settings.is_optimised && accesses::unhook_private(function) {
+            function.run_passes(c"sroa,early-cse<memssa>,instcombine<no-verify-fixpoint>,simplifycfg");
+        }
         emitter.add_label(function, MARKED, "");
         add_marker(&emitter, function);
         for call in function.instructions().into_iter().filter(|instruction| instruction.is_call()) {

@@ -91,9 +91,13 @@ impl Emitter {
     }
 
     /// A hook that only looks at the address in its first argument, and so does not hinder the optimiser.
-    pub fn check(&self, name: &str, arguments: &[Value]) {
+    pub fn check(&self, name: &str, arguments: &[Value], keeps_registers: bool) {
         const ONLY_INACCESSIBLE_MEMORY: u64 = 3 << 2;
-        self.call_declared(name, arguments, self.void(), |function| {
+        const PRESERVE_MOST: u32 = 14;
+        let convention = if keeps_registers { PRESERVE_MOST } else { 0 };
+        let call = self.call_declared(name, arguments, self.void(), |function| {
+            llvm!(SetFunctionCallConv(function, convention));
+            self.add_label(function, "call-inline-cost", "0");
             self.add_attribute(function, WHOLE_FUNCTION, "memory", ONLY_INACCESSIBLE_MEMORY);
             ["willreturn", "nofree", "nosync"]
                 .iter()
@@ -101,6 +105,7 @@ impl Emitter {
             // The name changed with LLVM 21.
             ["captures", "nocapture"].iter().for_each(|name| self.add_attribute(function, 1, name, 0));
         });
+        llvm!(SetInstructionCallConv(call, convention));
     }
 
     /// Between integers, pointers and floats of one size, or from a narrower integer.

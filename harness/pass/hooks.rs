@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use crate::accesses::{self, Origin};
 use crate::callees::{self, Callee};
 use crate::emit::Emitter;
-use crate::llvm::{Module, NULL, Value, WHOLE_FUNCTION, attribute_kind};
+use crate::llvm::{Module, Value, WHOLE_FUNCTION, attribute_kind};
 use crate::pass_protocol::job;
 use crate::{atomics, standard};
 
@@ -17,7 +17,8 @@ const SANITIZED: &str = "sanitize_thread";
 /// function that is marked for the sanitizer, none of them loads what the source would not.
 const UNOPTIMISED: &CStr = c"function(sroa)";
 const OPTIMISED: &CStr = c"function(lower-expect,simplifycfg,sroa,early-cse),\
-    cgscc(devirt<4>(inline,function(sroa,early-cse<memssa>,instcombine<no-verify-fixpoint>,simplifycfg))),globaldce";
+    cgscc(devirt<4>(inline,function(sroa,early-cse<memssa>,instcombine<no-verify-fixpoint>,simplifycfg))),globaldce,\
+    function(jump-threading,loop-mssa(loop-rotate,licm<no-allowspeculation>),gvn,dse,adce,simplifycfg)";
 
 pub struct Settings {
     pub checks_accesses: bool,
@@ -57,13 +58,13 @@ pub fn insert(module: Module, settings: &Settings) {
     // Link-time optimisation brings in std's functions, beside others that are optimised already.
     let is_from_source = functions.iter().any(|function| function.has_attribute(WHOLE_FUNCTION, SANITIZED));
     if is_from_source {
-        module.run_passes(if settings.is_optimised { OPTIMISED } else { UNOPTIMISED }, NULL);
+        module.run_passes(if settings.is_optimised { OPTIMISED } else { UNOPTIMISED });
     }
     for function in pending(module) {
         if function.has_attribute(WHOLE_FUNCTION, SANITIZED) {
-            accesses::hook(&emitter, function, Origin::Source);
+            accesses::hook(&emitter, function, Origin::Source, settings.is_optimised);
         } else if settings.checks_accesses && !is_from_source && standard::is_std_file(function.file()) {
-            accesses::hook(&emitter, function, Origin::Prebuilt);
+            accesses::hook(&emitter, function, Origin::Prebuilt, settings.is_optimised);
         }
         atomics::hook(&emitter, function);
         finish(&emitter, function);

@@ -109,6 +109,18 @@ pub fn is_running_passes() -> bool {
     RUNNING_PASSES.get()
 }
 
+/// A pipeline that this LLVM cannot parse is left out. Ours only make the code faster.
+fn run(passes: impl FnOnce(Ref) -> Ref) {
+    let options = llvm!(CreatePassBuilderOptions() -> Ref);
+    RUNNING_PASSES.set(true);
+    let error = passes(options);
+    RUNNING_PASSES.set(false);
+    if !error.is_null() {
+        llvm!(ConsumeError(error));
+    }
+    llvm!(DisposePassBuilderOptions(options));
+}
+
 impl Module {
     pub fn context(self) -> Ref {
         llvm!(GetModuleContext(self) -> Ref)
@@ -142,16 +154,8 @@ impl Module {
         llvm!(AppendModuleInlineAsm(self, more.as_ptr(), more.len()));
     }
 
-    /// A pipeline that this LLVM cannot parse is left out. Ours only make the code faster.
-    pub fn run_passes(self, pipeline: &CStr, machine: Ref) {
-        let options = llvm!(CreatePassBuilderOptions() -> Ref);
-        RUNNING_PASSES.set(true);
-        let error = llvm!(RunPasses(self, pipeline.as_ptr(), machine, options) -> Ref);
-        RUNNING_PASSES.set(false);
-        if !error.is_null() {
-            llvm!(ConsumeError(error));
-        }
-        llvm!(DisposePassBuilderOptions(options));
+    pub fn run_passes(self, pipeline: &CStr) {
+        run(|options| llvm!(RunPasses(self, pipeline.as_ptr(), NULL, options) -> Ref));
     }
 }
 
@@ -233,6 +237,11 @@ impl Value {
 
     pub fn has_attribute(self, index: u32, name: &str) -> bool {
         !llvm!(GetEnumAttributeAtIndex(self, index, attribute_kind(name)) -> Ref).is_null()
+    }
+
+    /// Of a function.
+    pub fn run_passes(self, pipeline: &CStr) {
+        run(|options| llvm!(RunPassesOnFunction(self, pipeline.as_ptr(), NULL, options) -> Ref));
     }
 
     pub fn has_label(self, label: &str) -> bool {

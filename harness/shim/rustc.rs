@@ -149,7 +149,8 @@ fn output_stem(arguments: &Arguments) -> Option<PathBuf> {
 fn note_replay(tools: &Tools, arguments: &Arguments, stem: &Path) -> io::Result<()> {
     let (mut entries, mut words) = (Entries::default(), arguments.0.iter().peekable());
     while let Some(word) = words.next() {
-        let is_output = |value: &&String| word == "--out-dir" || (word == "-C" && value.starts_with("incremental="));
+        let is_output =
+            |value: &&String| word == "--out-dir" || (word == "-C" && value.starts_with("incremental="));
         if words.next_if(is_output).is_none() && !word.starts_with("--emit") {
             entries.extend(key::ARGUMENT, [word]);
         }
@@ -159,7 +160,9 @@ fn note_replay(tools: &Tools, arguments: &Arguments, stem: &Path) -> io::Result<
     // Only what the crate or its macros may read, since others may be secrets.
     let dependencies = fs::read_to_string(stem.with_extension("d")).unwrap_or_default();
     let is_read = |name: &str| {
-        ["CARGO_PKG_", "CARGO_MANIFEST_", "CARGO_CRATE_", "OUT_DIR"].iter().any(|start| name.starts_with(start))
+        ["CARGO_PKG_", "CARGO_MANIFEST_", "CARGO_CRATE_", "OUT_DIR"]
+            .iter()
+            .any(|start| name.starts_with(start))
             || dependencies.contains(&format!("# env-dep:{name}="))
     };
     let variables = env::vars_os().filter(|(name, _)| is_read(&name.to_string_lossy()));
@@ -169,10 +172,7 @@ fn note_replay(tools: &Tools, arguments: &Arguments, stem: &Path) -> io::Result<
 
 /// Cargo does not see the flags that a wrapper adds, so it is told what they depend on.
 fn note_dependencies(arguments: &Arguments, stem: &Path) -> io::Result<()> {
-    let mut file = match fs::OpenOptions::new()
-        .append(true)
-        .open(stem.with_extension("d"))
-    {
+    let mut file = match fs::OpenOptions::new().append(true).open(stem.with_extension("d")) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
         opened => opened?,
     };

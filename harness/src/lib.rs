@@ -24,8 +24,8 @@ mod api;
 
 pub use api::contest::Contest;
 pub use api::harness::Harness;
-pub use model::{AtomicOrdering, OrderingStatus};
 pub use model::{Access, Blame, Frame, Proof, Race, RaceKind, Site, Suppression, ValueChange};
+pub use model::{AtomicOrdering, OrderingStatus};
 pub use model::{Checked, Disturbance, FilterUse, Outcome, Status, Suspect, TestResult, UnseenRace, Verdict};
 
 /// For the expansion of [`assert_races_snapshot!`].

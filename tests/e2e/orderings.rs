@@ -8,8 +8,10 @@ use crate::support::{Project, Run, until};
 fn expected(project: &Project) -> Vec<(String, u32, String)> {
     let of_file = |file: &str| {
         let text = project.read(file);
-        let comments = text.lines().zip(1..).filter_map(|(line, number)| Some((line.split_once(" // ")?.1, number)));
-        let statuses = comments.flat_map(|(words, number)| words.split(' ').map(move |word| (file.into(), number, word.into())));
+        let comments =
+            text.lines().zip(1..).filter_map(|(line, number)| Some((line.split_once(" // ")?.1, number)));
+        let statuses = comments
+            .flat_map(|(words, number)| words.split(' ').map(move |word| (file.into(), number, word.into())));
         statuses.collect::<Vec<_>>()
     };
     ["src/flag.c", "src/lib.rs"].into_iter().flat_map(of_file).collect()
@@ -23,16 +25,20 @@ fn each_half_is_needed_untested_or_not_run_and_a_race_that_is_there_anyway_needs
         let run = project.hunt("orderings --lib --fresh");
         let entries = run.outcome.orderings.iter().flatten();
         let word = |status| serde_json::to_value(status).unwrap().as_str().unwrap().to_owned();
-        let found: Vec<_> = entries.map(|entry| (entry.file.clone(), entry.line, word(entry.status))).collect();
+        let found: Vec<_> =
+            entries.map(|entry| (entry.file.clone(), entry.line, word(entry.status))).collect();
         assert_eq!(found.len(), expected.len(), "{}", run.text);
         let is_honest = |(found, expected): (&(_, _, String), _)| found == expected || found.2 == "untested";
         assert!(found.iter().zip(&expected).all(is_honest), "{}", run.text);
         if found == expected && run.code == Some(66) { Ok(run) } else { Err(run.text) }
     });
     assert!(run.outcome.races.iter().all(|race| race.tests == ["tests::racy"]));
-    let mut needed = run.outcome.orderings.iter().flatten().filter(|entry| entry.status == OrderingStatus::Needed);
+    let mut needed =
+        run.outcome.orderings.iter().flatten().filter(|entry| entry.status == OrderingStatus::Needed);
     assert!(needed.all(|entry| entry.test.is_some() && entry.accesses.len() == 2));
-    run.saying("6 of 15 orderings are tested").saying("self.flag.store(false, Release);").saying("no advice to weaken");
+    run.saying("6 of 15 orderings are tested")
+        .saying("self.flag.store(false, Release);")
+        .saying("no advice to weaken");
 }
 
 #[test]

@@ -11,10 +11,16 @@ pub fn total(all: &[AtomicOrdering]) -> String {
 }
 
 /// Each file with a listing of its lines. `paint` gets each status and its word.
-pub fn listings(all: &[AtomicOrdering], paint: impl Fn(OrderingStatus, &str) -> String) -> Vec<(&[AtomicOrdering], String)> {
+pub fn listings(
+    all: &[AtomicOrdering],
+    paint: impl Fn(OrderingStatus, &str) -> String,
+) -> Vec<(&[AtomicOrdering], String)> {
     let line = |entries: &[AtomicOrdering]| {
-        let source = format!("{:>5} | {}\n", entries[0].line, entries[0].source.as_deref().unwrap_or_default());
-        let verdicts = entries.iter().map(|entry| format!("      |   {}{}\n", paint(entry.status, word(entry.status)), detail(entry)));
+        let source =
+            format!("{:>5} | {}\n", entries[0].line, entries[0].source.as_deref().unwrap_or_default());
+        let verdicts = entries
+            .iter()
+            .map(|entry| format!("      |   {}{}\n", paint(entry.status, word(entry.status)), detail(entry)));
         super::inert::inert(&source).into_owned() + &verdicts.collect::<String>()
     };
     let files = all.chunk_by(|a, b| a.file == b.file);
@@ -36,7 +42,9 @@ fn detail(entry: &AtomicOrdering) -> String {
         half if ordering.eq_ignore_ascii_case(half) => ordering.clone(),
         half => format!("{ordering}, its {half}"),
     };
-    let place = |frame: &Frame| format!("{}:{}", frame.file.as_deref().unwrap_or(&frame.function), frame.line.unwrap_or(0));
+    let place = |frame: &Frame| {
+        format!("{}:{}", frame.file.as_deref().unwrap_or(&frame.function), frame.line.unwrap_or(0))
+    };
     let places: Vec<String> = accesses.iter().map(place).collect();
     let proof = test.as_ref().map(|test| format!(": without it, {} in {test}", places.join(" races with ")));
     super::inert::inert(&format!(" {what}{}", proof.unwrap_or_default())).into_owned()
@@ -45,8 +53,14 @@ fn detail(entry: &AtomicOrdering) -> String {
 /// What a reader must know in order not to take the list for more than it is.
 pub fn caveats(all: &[AtomicOrdering]) -> impl Iterator<Item = &'static str> {
     let caveats = [
-        (needed(all) < all.len(), "an ordering that is untested or not run asks for a test. It is no advice to weaken it"),
-        (all.iter().any(|entry| entry.ordering == "SeqCst"), "what SeqCst adds to acquire and release is not modelled"),
+        (
+            needed(all) < all.len(),
+            "an ordering that is untested or not run asks for a test. It is no advice to weaken it",
+        ),
+        (
+            all.iter().any(|entry| entry.ordering == "SeqCst"),
+            "what SeqCst adds to acquire and release is not modelled",
+        ),
     ];
     caveats.into_iter().filter_map(|(holds, text)| holds.then_some(text))
 }

@@ -37,7 +37,8 @@ fn render(outcome: &Outcome, room: usize) -> String {
         format!("<p><b>{}</b>{caveats}</p>\n\n", orderings::total(all))
     });
     let files = orderings::listings(all, |_, word| word.into()).into_iter();
-    let files = files.map(|(file, listing)| section(&format!("{}: {}", file[0].file, orderings::total(file)), &listing));
+    let files = files
+        .map(|(file, listing)| section(&format!("{}: {}", file[0].file, orderings::total(file)), &listing));
     let mut left_out = 0;
     for section in races.chain(others).chain(total).chain(files) {
         if text.len() + section.len() + FOOTER_BYTES <= room {

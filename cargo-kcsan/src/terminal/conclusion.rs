@@ -52,9 +52,13 @@ pub(super) fn orderings(outcome: &Outcome) -> String {
         _ => Style::new().bold(),
     };
     let files = orderings::listings(all, |status, word| paint(style(status), word)).into_iter();
-    let files = files.map(|(file, listing)| format!("\n{}\n{listing}", paint(Style::new().bold(), &file[0].file)));
+    let files =
+        files.map(|(file, listing)| format!("\n{}\n{listing}", paint(Style::new().bold(), &file[0].file)));
     let caveats = orderings::caveats(all).map(|caveat| line(Style::new().bold(), "note", caveat));
-    files.chain([format!("\n{}\n", paint(Style::new().bold(), &orderings::total(all)))]).chain(caveats).collect()
+    files
+        .chain([format!("\n{}\n", paint(Style::new().bold(), &orderings::total(all)))])
+        .chain(caveats)
+        .collect()
 }
 
 pub(super) fn snapshot(outcome: &Outcome, news: &SnapshotNews) -> String {

@@ -77,7 +77,9 @@ impl Terminal {
                 self.print(&format!("weakening orderings in {} of {}\n", count(tests, "test"), inert(id)));
             }
             Progress::Weakening { done, tests, needed, orderings, .. } => {
-                self.bar.set_message(format!("weakened in {done} of {tests} tests, {needed} of {orderings} orderings needed"));
+                self.bar.set_message(format!(
+                    "weakened in {done} of {tests} tests, {needed} of {orderings} orderings needed"
+                ));
             }
             Progress::Binary { id, tests } => {
                 self.print(&format!("\nrunning {} of {}\n", count(tests, "test"), inert(id)));

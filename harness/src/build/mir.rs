@@ -14,18 +14,35 @@ pub(crate) fn mir_of(artifact: &Artifact) -> Result<String> {
     let replay_of = |file: &Path| {
         let stem = file.file_stem()?.to_str()?;
         let names = [stem, stem.strip_prefix("lib").unwrap_or(stem)];
-        names.into_iter().map(|name| file.with_file_name(format!("{name}.{REPLAY_EXTENSION}"))).find(|path| path.is_file())
+        names
+            .into_iter()
+            .map(|name| file.with_file_name(format!("{name}.{REPLAY_EXTENSION}")))
+            .find(|path| path.is_file())
     };
-    let Some(replay) = artifact.filenames.iter().find_map(|file| replay_of(file.as_ref())) else { return Ok(String::new()) };
-    let (mir, written_at) = (replay.with_extension("mir"), |path: &Path| path.metadata().and_then(|file| file.modified()).ok());
+    let Some(replay) = artifact.filenames.iter().find_map(|file| replay_of(file.as_ref())) else {
+        return Ok(String::new());
+    };
+    let (mir, written_at) =
+        (replay.with_extension("mir"), |path: &Path| path.metadata().and_then(|file| file.modified()).ok());
     if written_at(&mir) <= written_at(&replay) {
         let entries = Entries::from_bytes(&fs_err::read(&replay)?);
-        let (mut words, variables) = (entries.all(key::ARGUMENT), entries.all(key::VARIABLE).collect::<Vec<_>>());
+        let (mut words, variables) =
+            (entries.all(key::ARGUMENT), entries.all(key::VARIABLE).collect::<Vec<_>>());
         let scratch = tempfile::tempdir_in(replay.parent().context("it is in a directory")?)?;
         let mut rustc = Command::new(words.next().context("a damaged record")?);
-        rustc.args(words).args(["--emit=mir", "-Copt-level=0", "-Zmir-include-spans=on", "-Ztrim-diagnostic-paths=no", "--out-dir"]);
-        rustc.arg(scratch.path()).current_dir(entries.all(key::DIRECTORY).next().context("a damaged record")?);
-        output_of(rustc.envs(variables.chunks_exact(2).map(|pair| (pair[0], pair[1]))).env("RUSTC_BOOTSTRAP", "1"))?;
+        rustc.args(words).args([
+            "--emit=mir",
+            "-Copt-level=0",
+            "-Zmir-include-spans=on",
+            "-Ztrim-diagnostic-paths=no",
+            "--out-dir",
+        ]);
+        rustc
+            .arg(scratch.path())
+            .current_dir(entries.all(key::DIRECTORY).next().context("a damaged record")?);
+        output_of(
+            rustc.envs(variables.chunks_exact(2).map(|pair| (pair[0], pair[1]))).env("RUSTC_BOOTSTRAP", "1"),
+        )?;
         fs_err::rename(scratch.path().join(mir.file_name().context("it has a name")?), &mir)?;
     }
     Ok(fs_err::read_to_string(mir)?)

@@ -28,6 +28,6 @@ mod user_config;
 pub use self::builder::describe_toolchain;
 pub(crate) use self::builder::{Builder, Built};
 pub(crate) use self::doctests::{Doctest, DoctestSource};
-pub(crate) use self::nextest::{Launcher, check_nextest};
 pub(crate) use self::mir::mir_of;
+pub(crate) use self::nextest::{Launcher, check_nextest};
 pub(crate) use self::program::{Program, ProgramKind};

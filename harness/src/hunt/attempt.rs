@@ -181,9 +181,20 @@ impl<'a> Binary<'a> {
         let (hunt, chooser) = (self.hunt, || lock(&self.namer).chooser(modules, &site.stack));
         if let Some(ledger) = &hunt.ledger {
             let halves = chooser().and_then(|chooser| ledger.reach(site, chooser)).unwrap_or_default();
-            let tests = if job.tests.len() == 1 { job.tests.clone() } else { self.roll.behind([thread_name(&site.root_name)]) };
-            for (test, (half, bit)) in tests.iter().flat_map(|&test| halves.iter().cloned().map(move |half| (test, half))) {
-                lock(&self.reached).entry(test.into()).or_default().entry(half).or_default().insert((site.site, bit));
+            let tests = if job.tests.len() == 1 {
+                job.tests.clone()
+            } else {
+                self.roll.behind([thread_name(&site.root_name)])
+            };
+            for (test, (half, bit)) in
+                tests.iter().flat_map(|&test| halves.iter().cloned().map(move |half| (test, half)))
+            {
+                lock(&self.reached)
+                    .entry(test.into())
+                    .or_default()
+                    .entry(half)
+                    .or_default()
+                    .insert((site.site, bit));
             }
         } else if hunt.config.flag(Key::Strict) && !lock(&hunt.outcome).checked.has_unchecked_orderings {
             let is_users = chooser().and_then(|frame| frame.file).is_some_and(|file| !file.starts_with('/'));

@@ -27,10 +27,16 @@ impl Ledger {
         let mut territories = project.member_directories();
         territories.extend(project.output.strip_prefix(&project.root).map(|built| (built.to_owned(), false)));
         let ledger = Self { territories, entries: Mutex::default() };
-        let of_members: Vec<_> = artifacts.iter().filter(|built| project.manifest_of(&built.package_id).is_some()).collect();
+        let of_members: Vec<_> =
+            artifacts.iter().filter(|built| project.manifest_of(&built.package_id).is_some()).collect();
         in_parallel(&of_members, processors(), |built| {
-            let mut halves = orderings::in_mir(&mir_of(built).context("cannot list the atomic operations")?, &project.root);
-            halves.extend(built.executable.iter().flat_map(|file| orderings::in_c(file.as_ref(), &project.root)));
+            let mut halves = orderings::in_mir(
+                &mir_of(built).context("cannot list the atomic operations")?,
+                &project.root,
+            );
+            halves.extend(
+                built.executable.iter().flat_map(|file| orderings::in_c(file.as_ref(), &project.root)),
+            );
             halves.retain(|half| ledger.owns(&half.place));
             lock(&ledger.entries).extend(halves.into_iter().map(|half| (half, AtomicOrdering::default())));
             Ok(())
@@ -40,7 +46,10 @@ impl Ledger {
 
     fn owns(&self, place: &Place) -> bool {
         let file = Path::new(&place.file);
-        let holding = self.territories.iter().filter(|(path, _)| file.starts_with(path) && file.is_absolute() == path.is_absolute());
+        let holding = self
+            .territories
+            .iter()
+            .filter(|(path, _)| file.starts_with(path) && file.is_absolute() == path.is_absolute());
         holding.max_by_key(|(path, _)| path.as_os_str().len()).is_some_and(|&(_, counts)| counts)
     }
 
@@ -63,7 +72,12 @@ impl Ledger {
             }
             (half, bit)
         };
-        Some(orderings::halves(&place, site.operation, [site.order, site.failure_order]).into_iter().map(reach).collect())
+        Some(
+            orderings::halves(&place, site.operation, [site.order, site.failure_order])
+                .into_iter()
+                .map(reach)
+                .collect(),
+        )
     }
 
     pub(super) fn is_needed(&self, half: &Half) -> bool {
@@ -72,7 +86,12 @@ impl Ledger {
 
     pub(super) fn note_needed(&self, half: &Half, test: &str, race: &Race) {
         let accesses = race.accesses.iter().filter_map(|access| access.top().cloned()).collect();
-        let entry = AtomicOrdering { status: OrderingStatus::Needed, test: Some(test.into()), accesses, ..AtomicOrdering::default() };
+        let entry = AtomicOrdering {
+            status: OrderingStatus::Needed,
+            test: Some(test.into()),
+            accesses,
+            ..AtomicOrdering::default()
+        };
         lock(&self.entries).insert(half.clone(), entry);
     }
 

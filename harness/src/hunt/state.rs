@@ -32,7 +32,13 @@ pub enum Progress<'a> {
     /// A race that nothing accounts for, when it is first seen.
     Race(&'a Race),
     /// How far `orderings` has got in the tests of a binary, and in all.
-    Weakening { id: &'a str, done: usize, tests: usize, needed: usize, orderings: usize },
+    Weakening {
+        id: &'a str,
+        done: usize,
+        tests: usize,
+        needed: usize,
+        orderings: usize,
+    },
     /// What a test printed, if the user asked to see it.
     Output(&'a str),
 }

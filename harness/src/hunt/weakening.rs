@@ -47,16 +47,33 @@ struct Round<'r, 'a> {
 
 impl<'a> Binary<'a> {
     /// For quarries that have had their ordinary runs.
-    pub(super) fn weaken<'q>(&self, quarries: impl Iterator<Item = &'q Quarry<'a>>) -> Result<()> where 'a: 'q {
+    pub(super) fn weaken<'q>(&self, quarries: impl Iterator<Item = &'q Quarry<'a>>) -> Result<()>
+    where
+        'a: 'q,
+    {
         let Some(ledger) = &self.hunt.ledger else { return Ok(()) };
-        let can_race = |quarry: &&Quarry<'_>| quarry.spent.has_threads && !quarry.is_closed && quarry.job.tests.len() == 1;
-        let mut tests: Vec<_> = quarries.filter(can_race).filter(|quarry| lock(&self.reached).contains_key(&quarry.result.name)).collect();
+        let can_race = |quarry: &&Quarry<'_>| {
+            quarry.spent.has_threads && !quarry.is_closed && quarry.job.tests.len() == 1
+        };
+        let mut tests: Vec<_> = quarries
+            .filter(can_race)
+            .filter(|quarry| lock(&self.reached).contains_key(&quarry.result.name))
+            .collect();
         tests.sort_by_key(|quarry| quarry.spent.first_run);
         let is_serial = tests.iter().any(|quarry| quarry.is_solitary);
-        let (done, workers) = (AtomicUsize::new(0), if is_serial { 1 } else { self.asked_threads.unwrap_or(self.hunt.machine.most_runs()) });
+        let (done, workers) = (
+            AtomicUsize::new(0),
+            if is_serial { 1 } else { self.asked_threads.unwrap_or(self.hunt.machine.most_runs()) },
+        );
         let tell = |done| {
             let (needed, orderings) = ledger.tally();
-            (self.hunt.observer)(Progress::Weakening { id: &self.program.id, done, tests: tests.len(), needed, orderings });
+            (self.hunt.observer)(Progress::Weakening {
+                id: &self.program.id,
+                done,
+                tests: tests.len(),
+                needed,
+                orderings,
+            });
         };
         tell(0);
         in_parallel(&tests, workers, |quarry| {
@@ -69,7 +86,8 @@ impl<'a> Binary<'a> {
     fn weaken_in(&self, ledger: &Ledger, job: &Job<'a>, first_run: Duration) -> Result<()> {
         let (effort, test) = (self.hunt.effort, job.tests[0]);
         let level = effort.stress_level();
-        let most_time = effort.duration.unwrap_or(if effort.runs.is_some() { Duration::MAX } else { QUIET_TIME * level });
+        let most_time =
+            effort.duration.unwrap_or(if effort.runs.is_some() { Duration::MAX } else { QUIET_TIME * level });
         // Orderings that stand in for each other stay apart, once that has shown.
         let (mut quiet_groups, mut quiet_time): (Vec<Vec<Half>>, _) = (vec![Vec::new()], Duration::ZERO);
         for number in 0..effort.runs.unwrap_or(SCHEDULES * level) {
@@ -116,13 +134,16 @@ impl Round<'_, '_> {
         }
         let Some(Find { race, culprits }) = self.run(&targets, quiet_time)? else { return Ok(None) };
         let [half] = group else {
-            let is_blamed = |half: &Half| self.targets(std::slice::from_ref(half)).iter().any(|target| culprits.contains(&target.site));
+            let is_blamed = |half: &Half| {
+                self.targets(std::slice::from_ref(half)).iter().any(|target| culprits.contains(&target.site))
+            };
             let (blamed, rest): (Vec<Half>, Vec<Half>) = group.iter().cloned().partition(is_blamed);
             let apart = || [rest].into_iter().chain(blamed.iter().map(|half| vec![half.clone()])).collect();
             return Ok(Some(if blamed.is_empty() { in_two() } else { apart() }));
         };
         // This schedule may have a race of its own, which then is reported as any other.
-        let is_explained = !culprits.is_empty() && culprits.iter().all(|&site| targets.iter().any(|target| target.site == site));
+        let is_explained = !culprits.is_empty()
+            && culprits.iter().all(|&site| targets.iter().any(|target| target.site == site));
         if !is_explained {
             self.binary.attempt(self.job, self.attempt, &self.binary.admit(Need::Share(CORE)))?;
         }
@@ -139,16 +160,21 @@ impl Round<'_, '_> {
             Event::Race(raw) if raw.race.is_by_order != 0 && found.is_none() => {
                 let named = lock(&binary.namer).name(&raw, &binary.hunt.filter);
                 let mut race = named.map(|named| named.race).filter(|race| race.suppressed_by.is_none());
-                race.iter_mut().zip(binary.relocation(job)).for_each(|(race, relocation)| relocation.apply(race));
-                let race = race.filter(|race| raw.race.partner.capture == 0 && !lock(&binary.hunt.findings).has(race));
-                found = race.map(|race| Find { race, culprits: raw.blame.iter().map(|blame| blame.site).collect() });
+                race.iter_mut()
+                    .zip(binary.relocation(job))
+                    .for_each(|(race, relocation)| relocation.apply(race));
+                let race = race
+                    .filter(|race| raw.race.partner.capture == 0 && !lock(&binary.hunt.findings).has(race));
+                found = race
+                    .map(|race| Find { race, culprits: raw.blame.iter().map(|blame| blame.site).collect() });
                 is_enough.set(found.is_some());
             }
             Event::AtomicSite(site, modules) => binary.note_atomic_site(job, &site, &modules),
             _ => {}
         };
         let (permit, start) = (binary.admit(Need::Share(CORE / 2)), Instant::now());
-        let trial = Trial { is_enough: Some(&is_enough), ..binary.trial(job, Attempt { targets, ..self.attempt }) };
+        let trial =
+            Trial { is_enough: Some(&is_enough), ..binary.trial(job, Attempt { targets, ..self.attempt }) };
         trial.run(on_event, |load| permit.note_load(load))?;
         if found.is_none() {
             *quiet_time += start.elapsed();

@@ -22,7 +22,9 @@ impl Findings {
     }
 
     pub(crate) fn has(&self, race: &Race) -> bool {
-        [false, true].into_iter().any(|is_suppressed| self.0.contains_key(&(Identity::of(race), is_suppressed)))
+        [false, true]
+            .into_iter()
+            .any(|is_suppressed| self.0.contains_key(&(Identity::of(race), is_suppressed)))
     }
 
     pub(crate) fn rule_hits(&self) -> impl Iterator<Item = &String> + Clone {

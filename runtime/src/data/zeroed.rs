@@ -4,6 +4,7 @@ use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
 use core::ops::Deref;
 
+#[repr(transparent)]
 pub struct Zeroed<T>(UnsafeCell<MaybeUninit<T>>);
 
 // SAFETY: `new` makes its caller answer for how threads share the value.

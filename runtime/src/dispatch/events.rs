@@ -54,6 +54,17 @@ pub fn check(access: &Access) {
 
 #[inline(never)]
 pub fn plain(address: usize, size: usize, kind: Kind, caller: Caller) {
+    plain_unless_known(address, size, kind, caller);
+}
+
+/// `plain`, made for one hook.
+#[inline(never)]
+pub fn scalar<const SIZE: usize, const KIND: u32>(address: usize, caller: Caller) {
+    plain_unless_known(address, SIZE, Kind(KIND), caller);
+}
+
+#[inline(always)]
+fn plain_unless_known(address: usize, size: usize, kind: Kind, caller: Caller) {
     let local = thread::local();
     let (stamp, skip) = (local.stamp.get(), local.skip.get());
     // While the clocks run, most accesses repeat what the thread has done since its last release.

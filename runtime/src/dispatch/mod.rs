@@ -4,5 +4,5 @@ mod events;
 pub mod life;
 mod turn;
 
-pub use events::{atomic, check, fence, free, plain};
+pub use events::{atomic, check, fence, free, plain, scalar};
 pub use turn::enter;

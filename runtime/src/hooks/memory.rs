@@ -35,7 +35,9 @@ macro_rules! scalar_hooks {
         const _: () = {
             #[unsafe(export_name = concat!("__tsan_", $name, $size))]
             extern "C" fn hook(address: usize) {
-                check(address, $size, $kind);
+                if needs_attention(address, $size) {
+                    dispatch::scalar::<$size, { $kind.with(Kind::REMOVABLE).0 }>(address, platform::caller());
+                }
             }
         };
     )*};
@@ -45,13 +47,13 @@ scalar_hooks! {
     "read" Kind::READ;
     "write" Kind::WRITE;
     "read_write" Kind::READ_WRITE;
-    "volatile_read" Kind::READ | Kind::VOLATILE;
-    "volatile_write" Kind::WRITE | Kind::VOLATILE;
+    "volatile_read" Kind::READ.with(Kind::VOLATILE);
+    "volatile_write" Kind::WRITE.with(Kind::VOLATILE);
     "unaligned_read" Kind::READ;
     "unaligned_write" Kind::WRITE;
     "unaligned_read_write" Kind::READ_WRITE;
-    "unaligned_volatile_read" Kind::READ | Kind::VOLATILE;
-    "unaligned_volatile_write" Kind::WRITE | Kind::VOLATILE;
+    "unaligned_volatile_read" Kind::READ.with(Kind::VOLATILE);
+    "unaligned_volatile_write" Kind::WRITE.with(Kind::VOLATILE);
 }
 
 #[unsafe(no_mangle)]

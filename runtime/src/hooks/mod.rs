@@ -2,6 +2,7 @@
 
 mod annotations;
 mod atomics;
+mod checks;
 mod children;
 mod handles;
 mod heap;

@@ -37,7 +37,7 @@ pub struct Context {
 /// Lives in thread storage, and starts as zeros.
 #[repr(C)]
 pub struct Local {
-    /// Plain accesses that may still take the fast path.
+    /// Plain accesses that may still take the fast path. Hooks in assembly expect it first.
     pub countdown: Cell<i32>,
     /// Atomic operations and ranges may take the fast path.
     pub casual: Cell<bool>,

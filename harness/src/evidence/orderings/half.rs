@@ -54,4 +54,3 @@ pub(super) fn operation_of(name: &str) -> Operation {
         _ => Operation::READ_MODIFY_WRITE,
     }
 }
-

@@ -23,14 +23,18 @@ fn order_of(value: &str) -> Option<Order> {
 
 /// `span` is as in `src/lib.rs:5:4: 5:20`.
 fn place_of(span: &str, root: &Path) -> Option<Place> {
-    let [column, line, file] = span.rsplit_once(": ")?.0.rsplitn(3, ':').collect::<Vec<_>>()[..] else { return None };
+    let [column, line, file] = span.rsplit_once(": ")?.0.rsplitn(3, ':').collect::<Vec<_>>()[..] else {
+        return None;
+    };
     Some(Place { file: relative_to(root, file), line: line.parse().ok()?, column: column.parse().ok()? })
 }
 
 /// The operation that `value` calls, and its arguments.
 fn call_of(value: &str) -> Option<(Operation, &str)> {
-    let path = ["std::sync::atomic::", "core::sync::atomic::"].iter().find_map(|root| value.strip_prefix(root))?;
-    let (path, arguments) = path.split_once("(copy ").or(path.split_once("(move ")).or(path.split_once("(const "))?;
+    let path =
+        ["std::sync::atomic::", "core::sync::atomic::"].iter().find_map(|root| value.strip_prefix(root))?;
+    let (path, arguments) =
+        path.split_once("(copy ").or(path.split_once("(move ")).or(path.split_once("(const "))?;
     let is_method = |name: &&str| {
         ["load", "store", "swap", "fence", "update", "try_update"].contains(name)
             || name.starts_with("fetch_")
@@ -48,7 +52,11 @@ pub(crate) fn in_mir(mir: &str, root: &Path) -> Vec<Half> {
             constant = line.strip_prefix("const ").and_then(|rest| Some(rest.split_once(": ")?.0));
             locals.clear();
         }
-        let Some((local, value)) = line.split_once("; //").and_then(|(code, _)| code.trim().split_once(" = ")) else { continue };
+        let Some((local, value)) =
+            line.split_once("; //").and_then(|(code, _)| code.trim().split_once(" = "))
+        else {
+            continue;
+        };
         let order_in = |operand: &str| {
             let name = operand.rsplit(' ').next()?;
             order_of(name).or(locals.get(name).or(constants.get(name)).copied())
@@ -57,7 +65,8 @@ pub(crate) fn in_mir(mir: &str, root: &Path) -> Vec<Half> {
             let orders: Vec<Order> = arguments.split(", ").filter_map(order_in).collect();
             let span = lines.by_ref().take(2).find_map(|line| line.trim().strip_prefix("// + span: "));
             let count = if operation == Operation::COMPARE_EXCHANGE { 2 } else { 1 };
-            if let Some(place) = span.and_then(|span| place_of(span, root)).filter(|_| orders.len() == count) {
+            if let Some(place) = span.and_then(|span| place_of(span, root)).filter(|_| orders.len() == count)
+            {
                 found.extend(halves(&place, operation, [orders[0], orders[count - 1]]));
             }
         } else if let Some(order) = order_in(value) {
@@ -89,7 +98,8 @@ fn g(_1: &std::sync::atomic::AtomicPtr<T>, _2: std::sync::atomic::Ordering) -> (
         // mir::ConstOperand
         // + span: a.rs:7:4: 7:18";
         let found = in_mir(mir, Path::new("/"));
-        let summary: Vec<_> = found.iter().map(|half| (half.place.line, half.name(), half.ordering)).collect();
+        let summary: Vec<_> =
+            found.iter().map(|half| (half.place.line, half.name(), half.ordering)).collect();
         assert_eq!(summary, [(5, "acquire", "AcqRel"), (5, "release", "AcqRel"), (5, "failure", "Acquire")]);
     }
 }

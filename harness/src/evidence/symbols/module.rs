@@ -115,7 +115,9 @@ impl Module {
 
     /// Where each function starts that rustc did not compile.
     pub(crate) fn foreign_functions(&self) -> impl Iterator<Item = u64> {
-        let may_be_foreign = |symbol: &&Symbol| !symbol.is_data && !symbol.name.starts_with("_R") && !symbol.name.contains("17h");
+        let may_be_foreign = |symbol: &&Symbol| {
+            !symbol.is_data && !symbol.name.starts_with("_R") && !symbol.name.contains("17h")
+        };
         let starts = self.symbols.iter().filter(may_be_foreign).map(|symbol| symbol.range.start);
         starts.filter(|&start| self.producer(start).is_some_and(|producer| !producer.contains("rustc")))
     }

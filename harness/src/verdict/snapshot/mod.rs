@@ -83,9 +83,12 @@ impl Snapshot {
         let own = Identity::of(race);
         let had_other_sites = |entry: &Entry| {
             !race.former_sites.is_empty()
-                && (entry.identity == former || former.is_half_of(&entry.identity) || entry.identity.is_half_of(&former))
+                && (entry.identity == former
+                    || former.is_half_of(&entry.identity)
+                    || entry.identity.is_half_of(&former))
         };
-        let mut older = self.recorded.values().filter(|entry| had_other_sites(entry) || entry.identity.is_half_of(&own));
+        let mut older =
+            self.recorded.values().filter(|entry| had_other_sites(entry) || entry.identity.is_half_of(&own));
         let older = older.find(is_its_own).filter(|_| !self.recorded.contains_key(&own));
         older.map_or(own.clone(), |entry| entry.identity.clone())
     }

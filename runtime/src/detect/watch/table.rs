@@ -16,7 +16,8 @@ use crate::wire::{Counter, Kind, MAX_WATCHPOINTS, Plain, Race, tag};
 
 /// The widest access that the fast path checks by its first byte alone.
 pub const WIDEST_SCALAR: usize = 16;
-const LINE_BYTES: usize = 64;
+pub const LINE_BYTES: usize = 64;
+pub const LINE_COUNT: usize = 1024;
 /// How long a watcher gives its partner to make the access that it announced.
 pub(super) const LINGER_NS: u64 = 60_000;
 
@@ -29,8 +30,8 @@ pub(super) static CASES: Zeroed<[Case; MAX_WATCHPOINTS]> = unsafe { Zeroed::new(
 // never a wrong report, so they are `Relaxed`.
 /// How many watchpoints cover each cache line, folded.
 // SAFETY: atomics.
-static LINES: Zeroed<[AtomicU16; 1024]> = unsafe { Zeroed::new() };
-static ARMED: AtomicU32 = AtomicU32::new(0);
+pub static LINES: Zeroed<[AtomicU16; LINE_COUNT]> = unsafe { Zeroed::new() };
+pub static ARMED: AtomicU32 = AtomicU32::new(0);
 pub(super) static SLOTS_EVER_USED: AtomicUsize = AtomicUsize::new(0);
 
 /// What a watcher and its partner tell each other.

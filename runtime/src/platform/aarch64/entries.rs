@@ -104,3 +104,12 @@ pub unsafe fn is_call_active(stack: usize, return_address: usize, lowest: usize)
 pub fn stack_at_entry(frame: usize) -> usize {
     frame + 16
 }
+
+/// No call is switched off here, so the pass uses the ordinary hooks.
+macro_rules! register_keeping_checks {
+    ($slowly:path, $lines:path, $line_count:expr, $line_bytes:expr, $armed:path; $($name:literal $kind:expr;)*) => {
+        const _: fn() = || _ = ($slowly, &$lines, $line_count, $line_bytes, &$armed);
+    };
+}
+
+pub(crate) use register_keeping_checks;

@@ -58,3 +58,41 @@ pub unsafe fn is_call_active(stack: usize, return_address: usize, _lowest: usize
 pub fn stack_at_entry(frame: usize) -> usize {
     frame + 8
 }
+
+/// Defines `__kcsan_check_NAME` with each size and `_range` after it, for LLVM's `preserve_most` convention.
+/// They count the thread's first word down and look at the filter as the other hooks do, and may go on to
+/// `$slowly(address, size, kind, return address, frame)`.
+macro_rules! register_keeping_checks {
+    ($slowly:path, $lines:path, $line_count:expr, $line_bytes:expr, $armed:path; $($name:literal $kind:expr;)*) => {
+        core::arch::global_asm!(
+            ".pushsection .text", ".subsection 0", ".balign 16",
+            // r11 holds the kind, and above it the size unless that is in rsi.
+            ".globl __kcsan_keeping_registers", ".hidden __kcsan_keeping_registers", "__kcsan_keeping_registers:",
+            "push rbp", "mov rbp, rsp",
+            ".irp r, rax, rcx, rdx, rsi, rdi, r8, r9, r10", "push \\r", ".endr",
+            "mov rcx, [rbp + 8]", "mov r8, [rbp]", "movzx edx, r11w", "shr r11d, 16", "cmovnz rsi, r11", "call {}",
+            ".irp r, r10, r9, r8, rdi, rsi, rdx, rcx, rax, rbp", "pop \\r", ".endr",
+            "ret", ".popsection",
+            sym $slowly,
+        );
+        $(core::arch::global_asm!(
+            ".pushsection .text", ".subsection 0",
+            ".irp size, 1, 2, 4, 8, 16, _range", ".balign 64",
+            concat!(".globl __kcsan_check_", $name, "\\size"),
+            concat!(".type __kcsan_check_", $name, "\\size, @function"),
+            concat!("__kcsan_check_", $name, "\\size:"),
+            "mov r11, qword ptr [rip + __kcsan_thread@gottpoff]", "dec dword ptr fs:[r11]", "js 2f",
+            ".ifc \\size, _range",
+            "cmp dword ptr [rip + {armed}], 0", "jne 2f", "ret", "2: mov r11d, {kind}",
+            ".else",
+            "push rax", "mov eax, edi", "shr eax, {shift}", "and eax, {mask}", "lea r11, [rip + {lines}]",
+            "cmp word ptr [r11 + 2 * rax], 0", "pop rax", "jne 2f", "ret", "2: mov r11d, \\size * 65536 + {kind}",
+            ".endif",
+            "jmp __kcsan_keeping_registers", ".endr", ".popsection",
+            armed = sym $armed, lines = sym $lines, kind = const $kind,
+            shift = const $line_bytes.ilog2(), mask = const $line_count - 1,
+        );)*
+    };
+}
+
+pub(crate) use register_keeping_checks;
