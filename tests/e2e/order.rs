@@ -110,3 +110,23 @@ fn a_race_is_proved_under_a_limit_on_memory() {
     });
     run.saying("forgot");
 }
+
+/// Link-time optimisation may inline the lock into code that has hooks.
+#[test]
+fn the_lock_of_a_package_that_opts_out_still_orders() {
+    let manifest = "[dependencies]\nspin = { path = 'spin' }\n[profile.release]\nlto = true
+        [package.metadata.kcsan]\nuninstrumented-packages = ['spin']";
+    let tests = "static mut COUNT: u32 = 0;
+        fn twice(job: fn()) { std::thread::scope(|scope| { scope.spawn(job); scope.spawn(job); }) }
+        #[test] fn guarded() { twice(|| { spin::lock(); unsafe { COUNT += 1 }; spin::unlock() }) }
+        static mut LOOSE: u32 = 0;
+        #[test] fn racy() { twice(|| { spin::lock(); spin::unlock(); unsafe { LOOSE += 1 } }) }";
+    let lock = "use std::sync::atomic::{fence, AtomicBool, Ordering::*};
+        static HELD: AtomicBool = AtomicBool::new(false);
+        #[inline(never)] pub fn lock() { while HELD.swap(true, Relaxed) {} fence(Acquire) }
+        pub fn unlock() { HELD.store(false, Release) }";
+    let project = Project::new(manifest, tests);
+    project.write("spin/Cargo.toml", "[package]\nname = 'spin'\nedition = '2021'");
+    project.write("spin/src/lib.rs", lock);
+    project.expect_races("test --lib --release --preset weak-memory", |name| name == "racy");
+}
