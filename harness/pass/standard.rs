@@ -6,7 +6,7 @@ use crate::llvm::{Value, opcode};
 /// The ends of the allocator's mangled names, and the hooks that get the real function as a last argument.
 const ALLOCATOR: [(&str, &str); 4] = [
     ("___rust_alloc", "__kcsan_rust_alloc"),
-    ("___rust_alloc_zeroed", "__kcsan_rust_alloc"),
+    ("___rust_alloc_zeroed", "__kcsan_rust_alloc_zeroed"),
     ("___rust_dealloc", "__kcsan_rust_dealloc"),
     ("___rust_realloc", "__kcsan_rust_realloc"),
 ];

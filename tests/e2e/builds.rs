@@ -145,7 +145,8 @@ fn a_member_cannot_configure_its_siblings() {
 #[test]
 fn a_sysroot_of_the_users_own_leaves_races_to_watchpoints_and_says_so() {
     let sysroot = Run::of(Command::new("rustc").arg("--print=sysroot")).text;
-    let project = Project::new("", RACY).with_variable("CARGO_ENCODED_RUSTFLAGS", &format!("--sysroot={}", sysroot.trim()));
+    let project = Project::new("", RACY)
+        .with_variable("CARGO_ENCODED_RUSTFLAGS", &format!("--sysroot={}", sysroot.trim()));
     let run = project.hunt_race("test --lib").saying("std has no hooks");
     assert!(run.outcome.races.iter().all(|race| race.proof == kcsan_harness::Proof::Witness));
 }

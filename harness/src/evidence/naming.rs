@@ -112,14 +112,17 @@ impl Namer {
         frames
     }
 
-    /// The frame that chose the ordering of an atomic operation: the caller of std's atomic type, or C
-    /// that makes the operation itself. `None` if that is something else in std.
-    pub(crate) fn chooser(&mut self, modules: &Modules, stack: &wire::Stack) -> Option<Frame> {
-        const MOST_CALLS: usize = 6;
+    /// The callers of std's atomic type, or C that makes the operation itself, up to the next frame in std.
+    pub(crate) fn atomic_callers(&mut self, modules: &Modules, stack: &wire::Stack) -> Vec<Frame> {
+        // No more than name a site.
+        const MOST_CALLS: usize = 7;
         let frames = self.frames(modules, stack.addresses().take(MOST_CALLS));
         let is_atomic_type =
             |frame: &Frame| frame.is_std() && frame.file.as_ref().is_some_and(|file| file.contains("atomic"));
-        frames.into_iter().find(|frame| !is_atomic_type(frame)).filter(|frame| !frame.is_std())
+        let mut callers: Vec<Frame> =
+            frames.into_iter().skip_while(is_atomic_type).take_while(|frame| !frame.is_std()).collect();
+        callers.iter_mut().for_each(|frame| self.quote(frame));
+        callers
     }
 
     pub(crate) fn quote(&mut self, frame: &mut Frame) {

@@ -178,9 +178,9 @@ impl<'a> Binary<'a> {
     }
 
     pub(super) fn note_atomic_site(&self, job: &Job<'a>, site: &wire::AtomicSite, modules: &Modules) {
-        let (hunt, chooser) = (self.hunt, || lock(&self.namer).chooser(modules, &site.stack));
+        let (hunt, callers) = (self.hunt, || lock(&self.namer).atomic_callers(modules, &site.stack));
         if let Some(ledger) = &hunt.ledger {
-            let halves = chooser().and_then(|chooser| ledger.reach(site, chooser)).unwrap_or_default();
+            let halves = ledger.reach(site, &callers()).unwrap_or_default();
             let tests = if job.tests.len() == 1 {
                 job.tests.clone()
             } else {
@@ -197,7 +197,11 @@ impl<'a> Binary<'a> {
                     .insert((site.site, bit));
             }
         } else if hunt.config.flag(Key::Strict) && !lock(&hunt.outcome).checked.has_unchecked_orderings {
-            let is_users = chooser().and_then(|frame| frame.file).is_some_and(|file| !file.starts_with('/'));
+            let is_users = callers()
+                .into_iter()
+                .next()
+                .and_then(|frame| frame.file)
+                .is_some_and(|file| !file.starts_with('/'));
             lock(&hunt.outcome).checked.has_unchecked_orderings |= is_users;
         }
     }

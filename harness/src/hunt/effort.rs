@@ -7,11 +7,8 @@ use super::leads::Leads;
 /// For the suspects of one test, after its first run. The run that uses it up still finishes.
 const SUSPECT_TIME: Duration = Duration::from_millis(1500);
 /// For other schedules, which may turn up new suspects.
-const EXPLORING_TIME: Duration = Duration::from_millis(250);
+const EXPLORING_TIME: Duration = Duration::from_millis(750);
 const EXPLORING_RUNS: u32 = 12;
-/// A slower test still gets a few runs.
-const FEW_RUNS: u32 = 5;
-const FEW_RUNS_TIME: Duration = Duration::from_millis(700);
 /// With no scouting there is nothing to aim at.
 const SAMPLING_TIME: Duration = Duration::from_millis(500);
 const SAMPLING_RUNS: u32 = 10;
@@ -23,6 +20,8 @@ const EMULATION_FACTOR: u32 = 10;
 const SHARE: u32 = 4;
 /// and this much besides, which all binaries divide among them.
 const FLOOR: Duration = Duration::from_millis(400);
+/// A short binary may go on until its share of this has passed, since nobody minds such a wait.
+const UNNOTICED: Duration = Duration::from_millis(800);
 /// For a test with threads, where only a watchpoint can catch its race.
 const FOR_LUCK: Duration = Duration::from_millis(100);
 /// Races come in families, and a run that has found one no longer stands between a user and a green light.
@@ -80,10 +79,9 @@ impl Effort {
         let schedules = EXPLORING_RUNS * scale * (1 + 2 * u32::from(leads.has_unconfirmed()));
         let may_explore =
             spent.shares_memory && (spent.exploring_runs < schedules || leads.has_untried(false));
-        let is_barely_tried = spent.runs < FEW_RUNS && time < FEW_RUNS_TIME;
         (leads.has_untried(true) && time < suspect_time)
             || (may_explore
-                && (time < EXPLORING_TIME * scale * scale || spent.runs < scale || is_barely_tried))
+                && (time < EXPLORING_TIME * scale * scale || spent.runs < scale))
     }
 
     /// The time for all further runs of one of `binaries`, unless the user has asked for more.
@@ -96,6 +94,7 @@ impl Effort {
         let exploring = first_runs / SHARE
             + (FLOOR.div_f64(binaries.max(1) as f64) + FOR_LUCK.mul_f64(tests_by_luck as f64))
                 * self.slowdown();
+        let exploring = exploring.max(UNNOTICED.div_f64(binaries.max(1) as f64).saturating_sub(first_runs));
         (!self.is_fixed() && !self.stress)
             .then_some(Budget { exploring, suspects: first_runs + SUSPECT_TIME * self.slowdown() })
     }

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 
 use anyhow::{Context, Result};
 use cargo_metadata::Artifact;
-use kcsan_runtime::wire::{AtomicSite, Operation, Target};
+use kcsan_runtime::wire::{AtomicSite, Operation, Order, Target};
 
 use super::machine::{lock, processors};
 use super::parallel::in_parallel;
@@ -19,6 +19,8 @@ use crate::model::{AtomicOrdering, Frame, OrderingStatus, Race};
 pub(crate) struct Ledger {
     /// The directories of the workspace's packages and of what was built, each with whether it counts.
     territories: Vec<(PathBuf, bool)>,
+    /// The orderings that calls in Rust name.
+    choices: Mutex<BTreeMap<Place, Vec<Order>>>,
     entries: Mutex<BTreeMap<Half, AtomicOrdering>>,
 }
 
@@ -26,14 +28,16 @@ impl Ledger {
     pub(crate) fn new(project: &Project, artifacts: &[Artifact]) -> Result<Self> {
         let mut territories = project.member_directories();
         territories.extend(project.output.strip_prefix(&project.root).map(|built| (built.to_owned(), false)));
-        let ledger = Self { territories, entries: Mutex::default() };
+        let ledger = Self { territories, choices: Mutex::default(), entries: Mutex::default() };
         let of_members: Vec<_> =
             artifacts.iter().filter(|built| project.manifest_of(&built.package_id).is_some()).collect();
         in_parallel(&of_members, processors(), |built| {
-            let mut halves = orderings::in_mir(
+            let choices = orderings::in_mir(
                 &mir_of(built).context("cannot list the atomic operations")?,
                 &project.root,
             );
+            let mut halves: Vec<Half> = choices.iter().flat_map(|choice| choice.halves.clone()).collect();
+            lock(&ledger.choices).extend(choices.into_iter().map(|choice| (choice.place, choice.orders)));
             halves.extend(
                 built.executable.iter().flat_map(|file| orderings::in_c(file.as_ref(), &project.root)),
             );
@@ -53,13 +57,28 @@ impl Ledger {
         holding.max_by_key(|(path, _)| path.as_os_str().len()).is_some_and(|&(_, counts)| counts)
     }
 
-    /// Returns the halves of the site's ordering, each with the bit that weakens it there.
-    pub(super) fn reach(&self, site: &AtomicSite, chooser: Frame) -> Option<Vec<(Half, u32)>> {
-        let place = Place { file: chooser.file?, line: chooser.line?, column: chooser.column.unwrap_or(0) };
+    /// The call that names the site's ordering. A wrapper that is passed one has not chosen it.
+    fn chooser(&self, site: &AtomicSite, callers: &[Frame]) -> Option<Place> {
+        let place_of = |frame: &Frame| {
+            Some(Place { file: frame.file.clone()?, line: frame.line?, column: frame.column.unwrap_or(0) })
+        };
+        let choices = lock(&self.choices);
+        let orders_at = |frame: &Frame| choices.get(&place_of(frame)?);
+        let names_one = |frame: &Frame| {
+            let line = frame.source.as_deref().unwrap_or_default();
+            orders_at(frame).is_some()
+                || ["Acquire", "Release", "AcqRel", "SeqCst"].iter().any(|name| line.contains(name))
+        };
+        let naming = callers.iter().find(|frame| names_one(frame));
+        let passing =
+            naming.filter(|frame| orders_at(frame).is_some_and(|orders| orders.contains(&site.order)));
         // A doctest's own code is no part of the package.
-        if !self.owns(&place) || chooser.function.starts_with("rust_out::") {
-            return None;
-        }
+        place_of(passing.or(callers.first()).filter(|frame| !frame.function.starts_with("rust_out::"))?)
+    }
+
+    /// Returns the halves of the site's ordering, each with the bit that weakens it there.
+    pub(super) fn reach(&self, site: &AtomicSite, callers: &[Frame]) -> Option<Vec<(Half, u32)>> {
+        let place = self.chooser(site, callers).filter(|place| self.owns(place))?;
         let mut entries = lock(&self.entries);
         let reach = |half: Half| {
             // `fetch_update` loads with the ordering that its compare-exchange fails with.

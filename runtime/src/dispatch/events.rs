@@ -71,7 +71,7 @@ fn plain_unless_known(address: usize, size: usize, kind: Kind, caller: Caller) {
     if stamp != Trace::NONE
         && skip != 0
         && !kind.has(Kind::VOLATILE | Kind::ASSERT)
-        && order::is_known(stamp, address, size, kind.has(Kind::WRITE))
+        && order::is_known(local, stamp, address, size, kind.has(Kind::WRITE))
         && !table::scalar_may_be_watched(address)
         && !targets::may_include(caller.pc)
     {

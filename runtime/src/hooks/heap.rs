@@ -8,10 +8,12 @@ use super::memory::needs_attention;
 use crate::detect::order;
 use crate::detect::watch::table::WIDEST_SCALAR;
 use crate::state::{excuse, thread};
+use crate::wire::Kind;
 use crate::{dispatch, platform};
 
 unsafe extern "C" {
     fn __real_posix_memalign(block: *mut *mut c_void, alignment: usize, size: usize) -> c_int;
+    fn __real_calloc(count: usize, size: usize) -> *mut c_void;
     fn __real_realloc(block: *mut c_void, size: usize) -> *mut c_void;
 }
 
@@ -98,8 +100,25 @@ macro_rules! allocating_wrappers {
 
 allocating_wrappers! {
     "malloc" (size) size;
-    "calloc" (count, size) count.saturating_mul(size);
     "aligned_alloc" (alignment, size) size;
+}
+
+/// The start of a block stands for the rest, whose pages the program may never touch.
+#[inline(always)]
+fn check_zeroing(block: usize, size: usize) {
+    const MOST_BYTES: usize = 1024;
+    if order::checks_accesses() && is_outermost() && block != 0 {
+        dispatch::plain(block, size.min(MOST_BYTES), Kind::WRITE, platform::caller());
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap_calloc(count: usize, size: usize) -> *mut c_void {
+    let bytes = count.saturating_mul(size);
+    // SAFETY: the program's own call.
+    let block = unsafe { allocate(bytes, || __real_calloc(count, size)) };
+    check_zeroing(block as usize, bytes);
+    block
 }
 
 #[unsafe(no_mangle)]
@@ -138,7 +157,7 @@ fn allocate_for_rust(size: usize, call: impl FnOnce() -> usize) -> usize {
     block
 }
 
-// Our pass puts these three in place of calls to Rust's global allocator, whichever that is.
+// Our pass puts these in place of calls to Rust's global allocator, whichever that is.
 
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_rust_alloc(
@@ -147,6 +166,17 @@ extern "C" fn __kcsan_rust_alloc(
     real: extern "C" fn(usize, usize) -> usize,
 ) -> usize {
     allocate_for_rust(size, || real(size, alignment))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __kcsan_rust_alloc_zeroed(
+    size: usize,
+    alignment: usize,
+    real: extern "C" fn(usize, usize) -> usize,
+) -> usize {
+    let block = allocate_for_rust(size, || real(size, alignment));
+    check_zeroing(block, size);
+    block
 }
 
 #[unsafe(no_mangle)]

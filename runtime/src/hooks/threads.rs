@@ -125,6 +125,8 @@ unsafe fn create(
 ) -> c_int {
     let peer = dispatch::enter(|session, local| {
         local.note_company();
+        let depth = local.stack_top.get().wrapping_sub(platform::stack_pointer());
+        local.lent_bytes.set(local.lent_bytes.get().max(depth));
         let peer = Peer::claim(local.peer.get())?;
         peer.inherited_root_name.set(local.root_name());
         peer.launch.set(Launch { routine: routine as usize, argument, capture: local.capture.get() });

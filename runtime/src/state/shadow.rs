@@ -5,7 +5,7 @@
 //! publishes nothing, and one that is lost only loses a report, so their accesses are `Relaxed`.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
-use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
 use crate::data::arena::Arena;
 use crate::data::trace::{Trace, WORD};
@@ -26,6 +26,8 @@ type SpareTraces = [[AtomicU64; SPARES]; WORDS];
 struct Page {
     traces: AtomicPtr<Traces>,
     spares: AtomicPtr<SpareTraces>,
+    /// Two threads have used one of its words.
+    is_shared: AtomicBool,
 }
 
 type Region = [Page; REGION / PAGE];
@@ -68,6 +70,13 @@ impl Cells {
     pub fn stand_for(self, access: Trace) -> bool {
         let stands = |cell: &AtomicU64| Trace(cell.load(Relaxed)).stands_for(access);
         stands(self.first) || self.spares().iter().any(stands)
+    }
+
+    /// Whether the word has a trace that another thread would find, on a page where none has yet.
+    #[inline(always)]
+    pub fn is_marked_private(self, lane: usize) -> bool {
+        let first = Trace(self.first.load(Relaxed));
+        first != Trace::NONE && first.lane() == lane && !self.page.is_shared.load(Relaxed)
     }
 
     fn further(self, words: usize) -> Self {
@@ -211,6 +220,9 @@ impl Shadow {
             if rank > best.0 || (rank == best.0 && rank != FREE) {
                 best = (rank, cell, old);
             }
+        }
+        if is_shared && !cells.page.is_shared.load(Relaxed) {
+            cells.page.is_shared.store(true, Relaxed);
         }
         let (rank, mut cell, mut old) = best;
         if rank != FREE && cells.spares().is_empty() {

@@ -53,6 +53,8 @@ pub struct Local {
     pub stack_bytes: Cell<usize>,
     /// The hash of a name that is too long for the kernel, or 0.
     pub long_name: Cell<u64>,
+    /// How far down the stack was when the thread started another, which may know all above.
+    pub lent_bytes: Cell<usize>,
     pub peer: Cell<Option<&'static Peer>>,
     pub track: Cell<Option<&'static Track>>,
     /// While an access that its word's history stands for needs no further look: the thread's stamp.
@@ -110,6 +112,12 @@ impl Local {
     #[inline(always)]
     pub fn is_on_stack(&self, address: usize) -> bool {
         self.stack_top.get().wrapping_sub(address) <= self.stack_bytes.get()
+    }
+
+    /// Whether `address` is in a frame that began after the thread last started another.
+    #[inline(always)]
+    pub fn is_in_young_frame(&self, address: usize) -> bool {
+        (self.lent_bytes.get()..self.stack_bytes.get()).contains(&self.stack_top.get().wrapping_sub(address))
     }
 
     /// Judged by the stack pointer, so that a handler which left by `longjmp` is not believed to run on.

@@ -1,4 +1,4 @@
-//! The atomic operations of Rust, by the calls of std's methods in a crate's MIR.
+//! The atomic operations of Rust, by the calls in a crate's MIR that name an ordering.
 //!
 //! The text is not a stable format. What is not understood here is only missing until a test reaches it.
 
@@ -29,21 +29,32 @@ fn place_of(span: &str, root: &Path) -> Option<Place> {
     Some(Place { file: relative_to(root, file), line: line.parse().ok()?, column: column.parse().ok()? })
 }
 
-/// The operation that `value` calls, and its arguments.
-fn call_of(value: &str) -> Option<(Operation, &str)> {
-    let path =
-        ["std::sync::atomic::", "core::sync::atomic::"].iter().find_map(|root| value.strip_prefix(root))?;
-    let (path, arguments) =
-        path.split_once("(copy ").or(path.split_once("(move ")).or(path.split_once("(const "))?;
+/// A call that passes orderings which are known.
+pub(crate) struct Choice {
+    pub(crate) place: Place,
+    pub(crate) orders: Vec<Order>,
+    /// Empty unless the callee is named like one of std's atomic methods.
+    pub(crate) halves: Vec<Half>,
+}
+
+/// The path of the function that `value` calls, and its arguments.
+fn call_of(value: &str) -> Option<(&str, &str)> {
+    let (call, _) = value.rsplit_once(") -> ")?;
+    call.split_at_checked(["(copy ", "(move ", "(const "].iter().filter_map(|start| call.find(start)).min()?)
+}
+
+fn halves_of(place: &Place, path: &str, orders: &[Order]) -> Option<Vec<Half>> {
     let is_method = |name: &&str| {
         ["load", "store", "swap", "fence", "update", "try_update"].contains(name)
             || name.starts_with("fetch_")
             || name.starts_with("compare_exchange")
     };
-    Some((operation_of(path.rsplit("::").find(is_method)?), arguments.rsplit_once(") -> ")?.0))
+    let operation = operation_of(path.rsplit("::").find(is_method)?);
+    let count = if operation == Operation::COMPARE_EXCHANGE { 2 } else { 1 };
+    (orders.len() == count).then(|| halves(place, operation, [orders[0], orders[count - 1]]))
 }
 
-pub(crate) fn in_mir(mir: &str, root: &Path) -> Vec<Half> {
+pub(crate) fn in_mir(mir: &str, root: &Path) -> Vec<Choice> {
     // What each constant and each local of the present function is set to. Of several, the last counts.
     let (mut constants, mut locals) = (HashMap::new(), HashMap::new());
     let (mut found, mut constant, mut lines) = (Vec::new(), None, mir.lines());
@@ -61,13 +72,15 @@ pub(crate) fn in_mir(mir: &str, root: &Path) -> Vec<Half> {
             let name = operand.rsplit(' ').next()?;
             order_of(name).or(locals.get(name).or(constants.get(name)).copied())
         };
-        if let Some((operation, arguments)) = call_of(value) {
+        if let Some((path, arguments)) = call_of(value) {
             let orders: Vec<Order> = arguments.split(", ").filter_map(order_in).collect();
-            let span = lines.by_ref().take(2).find_map(|line| line.trim().strip_prefix("// + span: "));
-            let count = if operation == Operation::COMPARE_EXCHANGE { 2 } else { 1 };
-            if let Some(place) = span.and_then(|span| place_of(span, root)).filter(|_| orders.len() == count)
-            {
-                found.extend(halves(&place, operation, [orders[0], orders[count - 1]]));
+            let span = lines.clone().take(2).find_map(|line| line.trim().strip_prefix("// + span: "));
+            if let Some(place) = span.filter(|_| !orders.is_empty()).and_then(|span| place_of(span, root)) {
+                found.push(Choice {
+                    halves: halves_of(&place, path, &orders).unwrap_or_default(),
+                    place,
+                    orders,
+                });
             }
         } else if let Some(order) = order_in(value) {
             locals.insert(local, order);
@@ -98,8 +111,11 @@ fn g(_1: &std::sync::atomic::AtomicPtr<T>, _2: std::sync::atomic::Ordering) -> (
         // mir::ConstOperand
         // + span: a.rs:7:4: 7:18";
         let found = in_mir(mir, Path::new("/"));
-        let summary: Vec<_> =
-            found.iter().map(|half| (half.place.line, half.name(), half.ordering)).collect();
+        let summary: Vec<_> = found
+            .iter()
+            .flat_map(|choice| &choice.halves)
+            .map(|half| (half.place.line, half.name(), half.ordering))
+            .collect();
         assert_eq!(summary, [(5, "acquire", "AcqRel"), (5, "release", "AcqRel"), (5, "failure", "Acquire")]);
     }
 }

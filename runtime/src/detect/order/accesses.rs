@@ -232,12 +232,16 @@ pub fn quick_stamp(local: &Local) -> Trace {
     track.map_or(Trace::NONE, |track| Trace::stamp(track.lane.get(), WORLD.lanes.epoch(track.lane.get())))
 }
 
-/// Whether the history of a word has what a plain access within it would add.
+/// Whether the history of a word has what a plain access within it would add. On a stack that no other
+/// thread has used, where most of a debug build's accesses are, an older trace will do.
 #[inline(always)]
-pub fn is_known(stamp: Trace, address: usize, size: usize, writes: bool) -> bool {
+pub fn is_known(local: &Local, stamp: Trace, address: usize, size: usize, writes: bool) -> bool {
     let offset = address % WORD;
     size <= WORD - offset && {
         let new = stamp.of_kind(writes, false).with_bytes((((1u32 << size) - 1) << offset) as u8);
-        SHADOW.find(address).is_some_and(|cells| cells.stand_for(new))
+        SHADOW.find(address).is_some_and(|cells| {
+            (local.is_in_young_frame(address) && cells.is_marked_private(stamp.lane()))
+                || cells.stand_for(new)
+        })
     }
 }
