@@ -8,7 +8,8 @@ use crate::llvm::{Ref, Value, attribute_kind, opcode};
 /// The start of the names of hooks that keep the general registers. They are slower to call, and much cheaper
 /// once the call is switched off.
 const KEEPING_REGISTERS: &str = "__kcsan_check_";
-const HOOKS: [&str; 3] = [KEEPING_REGISTERS, "__tsan_read", "__tsan_write"];
+const IN_STD: &str = "__kcsan_std_";
+const HOOKS: [&str; 4] = [KEEPING_REGISTERS, IN_STD, "__tsan_read", "__tsan_write"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
@@ -27,7 +28,8 @@ struct Function<'a> {
 }
 
 pub fn hook(emitter: &Emitter, function: Value, origin: Origin, is_optimised: bool) {
-    let keeps_registers = is_optimised && emitter.module.triple().to_bytes().starts_with(b"x86_64");
+    let keeps_registers =
+        is_optimised && origin == Origin::Source && emitter.module.triple().to_bytes().starts_with(b"x86_64");
     let result = function.has_attribute(1, "sret").then(|| llvm!(GetParam(function, 0) -> Value));
     let mut own = Function { emitter, origin, keeps_registers, result, is_private: HashMap::new() };
     for block in function.blocks() {
@@ -180,7 +182,11 @@ impl Function<'_> {
             return;
         }
         let emitter = self.emitter.before(access);
-        let start = if self.keeps_registers { KEEPING_REGISTERS } else { "__tsan_" };
+        let start = match self.origin {
+            Origin::Prebuilt => IN_STD,
+            Origin::Source if self.keeps_registers => KEEPING_REGISTERS,
+            Origin::Source => "__tsan_",
+        };
         match bytes.number() {
             Some(0) => {}
             Some(bytes @ (1 | 2 | 4 | 8 | 16)) => {

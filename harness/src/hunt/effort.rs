@@ -80,8 +80,7 @@ impl Effort {
         let may_explore =
             spent.shares_memory && (spent.exploring_runs < schedules || leads.has_untried(false));
         (leads.has_untried(true) && time < suspect_time)
-            || (may_explore
-                && (time < EXPLORING_TIME * scale * scale || spent.runs < scale))
+            || (may_explore && (time < EXPLORING_TIME * scale * scale || spent.runs < scale))
     }
 
     /// The time for all further runs of one of `binaries`, unless the user has asked for more.

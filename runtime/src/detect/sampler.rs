@@ -65,6 +65,10 @@ pub fn sample(access: &Access, watchable: bool) {
         return;
     }
     local.skip.set(next_skip(session, local));
+    // Starting one thread makes hundreds of these. They meet the watchpoints that the user's side sets.
+    if access.is(Kind::IN_STD) {
+        return;
+    }
     let percent = u64::from(session.settings.stall_budget_percent);
     let start = platform::now();
     // An in-test race exists only to be watched.

@@ -33,7 +33,7 @@ macro_rules! scalar_hooks {
     ($($name:literal $kind:expr;)*) => {$(scalar_hooks!($name, $kind, 1 2 4 8 16);)*};
     ($name:literal, $kind:expr, $($size:literal)*) => {$(
         const _: () = {
-            #[unsafe(export_name = concat!("__tsan_", $name, $size))]
+            #[unsafe(export_name = concat!($name, $size))]
             extern "C" fn hook(address: usize) {
                 if needs_attention(address, $size) {
                     dispatch::scalar::<$size, { $kind.with(Kind::REMOVABLE).0 }>(address, platform::caller());
@@ -44,16 +44,21 @@ macro_rules! scalar_hooks {
 }
 
 scalar_hooks! {
-    "read" Kind::READ;
-    "write" Kind::WRITE;
-    "read_write" Kind::READ_WRITE;
-    "volatile_read" Kind::READ.with(Kind::VOLATILE);
-    "volatile_write" Kind::WRITE.with(Kind::VOLATILE);
-    "unaligned_read" Kind::READ;
-    "unaligned_write" Kind::WRITE;
-    "unaligned_read_write" Kind::READ_WRITE;
-    "unaligned_volatile_read" Kind::READ.with(Kind::VOLATILE);
-    "unaligned_volatile_write" Kind::WRITE.with(Kind::VOLATILE);
+    "__tsan_read" Kind::READ;
+    "__tsan_write" Kind::WRITE;
+    "__tsan_read_write" Kind::READ_WRITE;
+    "__tsan_volatile_read" Kind::READ.with(Kind::VOLATILE);
+    "__tsan_volatile_write" Kind::WRITE.with(Kind::VOLATILE);
+    "__tsan_unaligned_read" Kind::READ;
+    "__tsan_unaligned_write" Kind::WRITE;
+    "__tsan_unaligned_read_write" Kind::READ_WRITE;
+    "__tsan_unaligned_volatile_read" Kind::READ.with(Kind::VOLATILE);
+    "__tsan_unaligned_volatile_write" Kind::WRITE.with(Kind::VOLATILE);
+    "__kcsan_std_read" Kind::READ.with(Kind::IN_STD);
+    "__kcsan_std_write" Kind::WRITE.with(Kind::IN_STD);
+    "__kcsan_std_read_write" Kind::READ_WRITE.with(Kind::IN_STD);
+    "__kcsan_std_volatile_read" Kind::READ.with(Kind::VOLATILE).with(Kind::IN_STD);
+    "__kcsan_std_volatile_write" Kind::WRITE.with(Kind::VOLATILE).with(Kind::IN_STD);
 }
 
 #[unsafe(no_mangle)]
@@ -64,6 +69,16 @@ extern "C" fn __tsan_read_range(address: usize, size: usize) {
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_write_range(address: usize, size: usize) {
     check(address, size, Kind::WRITE);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __kcsan_std_read_range(address: usize, size: usize) {
+    check(address, size, Kind::READ | Kind::IN_STD);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn __kcsan_std_write_range(address: usize, size: usize) {
+    check(address, size, Kind::WRITE | Kind::IN_STD);
 }
 
 #[unsafe(no_mangle)]

@@ -15,6 +15,8 @@ impl Kind {
     pub const ASSERT: Self = Self(8);
     pub const VOLATILE: Self = Self(16);
     pub const FREE: Self = Self(32);
+    /// Made by the part of std that comes compiled.
+    pub const IN_STD: Self = Self(64);
     pub const SCOPED: Self = Self(128);
     /// Its hook does nothing but check it, so the call can be switched off.
     pub const REMOVABLE: Self = Self(1 << 8);
