@@ -9,7 +9,7 @@ const SUSPECT_TIME: Duration = Duration::from_millis(1500);
 /// For other schedules, which may turn up new suspects.
 const EXPLORING_TIME: Duration = Duration::from_millis(750);
 const EXPLORING_RUNS: u32 = 12;
-/// With no scouting there is nothing to aim at.
+/// Without the clocks there is nothing to aim at.
 const SAMPLING_TIME: Duration = Duration::from_millis(500);
 const SAMPLING_RUNS: u32 = 10;
 const STRESS_FACTOR: u32 = 4;

@@ -89,7 +89,7 @@ pub struct UnseenRace {
     pub required: bool,
 }
 
-/// Two accesses that scouting took for unordered. Unproven.
+/// Two accesses that the clocks took for unordered. Unproven.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Suspect {
