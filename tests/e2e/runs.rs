@@ -84,6 +84,8 @@ fn effort_follows_the_sharing() {
 #[test]
 fn a_known_race_is_aimed_at_first_and_damaged_state_is_dropped() {
     let project = Project::new("", RACY);
+    // Under this preset a race needs a watchpoint, and so a suspect.
+    project.write_manifest("[package.metadata.kcsan]\npreset = 'permissive'");
     let again = project.hunt_race("test --lib").outcome.races[0].reproduce.clone().unwrap();
     project.hunt_race(again.strip_prefix("cargo kcsan ").unwrap());
     project.hunt_race("test --lib --runs 2");
