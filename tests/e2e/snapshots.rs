@@ -88,8 +88,9 @@ fn the_first_releases_snapshot_covers_races_that_now_have_two_sides() {
     assert!(run.outcome.unseen.is_empty() && !tests.is_empty(), "{}", run.text);
     let elsewhere = Project::new("", "");
     copy_sources(&project_path("tests/fixtures/released"), &elsewhere.directory).unwrap();
-    let renamed =
-        elsewhere.read("kcsan-snapshots/weak-memory.toml").replace("[\"raised_with", "[\"another_with");
+    let renamed = elsewhere
+        .read("kcsan-snapshots/weak-memory.toml")
+        .replace("name = \"raised_with", "name = \"another_with");
     elsewhere.write("kcsan-snapshots/weak-memory.toml", &renamed);
     elsewhere.hunt_race("test --lib --preset weak-memory raised_with");
 }
