@@ -46,6 +46,8 @@ struct Score {
     tries: usize,
     reported: usize,
     cost: Cost,
+    /// A run of the whole suite crashed or hung, so its cost says nothing.
+    broke_off: bool,
 }
 
 struct Suite<'a> {
@@ -62,7 +64,7 @@ impl Suite<'_> {
         let json = self.tools.target.join("litmus.json");
         _ = std::fs::remove_file(&json);
         let mut command = self.tools.ours(self.project);
-        command.args(["test", "--fresh", "--test", &self.name, "--json"]).arg(&json);
+        command.args(["test", "--fresh", "--all-features", "--test", &self.name, "--json"]).arg(&json);
         score.cost.refine(cost::run(command.args(self.kind.options()))?.cost);
         let outcome: Outcome = serde_json::from_slice(&fs_err::read(json)?)?;
         let tests: Vec<_> = outcome.tests.into_iter().filter(|test| test.status != Status::Ignored).collect();
@@ -77,13 +79,14 @@ impl Suite<'_> {
     /// for the count each test gets a process of its own.
     fn try_tsan(&self, tests: &[String], score: &mut Score) -> Result<()> {
         let runner = format!("--config=target.'cfg(unix)'.runner='timeout -sKILL {TSAN_LIMIT_SECONDS}'");
-        let whole = cost::run(self.tools.tsan(self.project).args(["test", &runner, "--test", &self.name]))?;
-        if !whole.stdout.contains("test result: ") {
-            eprintln!(
-                "note: `{}` did not run to its end under ThreadSanitizer, so its time misleads",
-                self.name
-            );
-        }
+        let whole = cost::run(self.tools.tsan(self.project).args([
+            "test",
+            &runner,
+            "--all-features",
+            "--test",
+            &self.name,
+        ]))?;
+        score.broke_off |= !whole.stdout.contains("test result: ");
         score.cost.refine(whole.cost);
         for test in tests {
             let mut alone = Command::new("timeout");
@@ -108,7 +111,7 @@ impl Suite<'_> {
 
 /// Builds every suite with both tools, so that no build is timed.
 fn suites<'a>(tools: &'a Tools, project: &'a Path) -> Result<Vec<Suite<'a>>> {
-    let build = ["test", "--no-run", "--test=*"];
+    let build = ["test", "--no-run", "--all-features", "--test=*"];
     succeed(tools.ours(project).args(build))?;
     let messages = succeed(tools.tsan(project).args(build).arg("--message-format=json-render-diagnostics"))?;
     let mut suites = Vec::new();
@@ -130,12 +133,15 @@ pub fn measure(tools: &Tools, rounds: u32) -> Result<Vec<Headline>> {
     println!("| Suite | Should report | `cargo kcsan test` | ThreadSanitizer |\n|---|---|---|---|");
     let mut rows = Vec::new();
     for suite in suites(tools, &project)? {
-        let mut scores = [Score { tries: 0, reported: 0, cost: Cost::UNKNOWN }; 2];
+        let mut scores = [Score { tries: 0, reported: 0, cost: Cost::UNKNOWN, broke_off: false }; 2];
         for _ in 0..rounds {
             let tests = suite.try_ours(&mut scores[0])?;
             suite.try_tsan(&tests, &mut scores[1])?;
         }
-        let [ours, theirs] = scores.map(|Score { tries, reported, cost }| {
+        let [ours, theirs] = scores.map(|Score { tries, reported, cost, broke_off }| {
+            if broke_off {
+                return format!("{reported} of {tries}, crashes or hangs as a whole");
+            }
             format!("{reported} of {tries}, {:.1} s, {} MiB", cost.seconds, cost.mebibytes)
         });
         let expected = if suite.kind == Kind::Correct { "none" } else { "all" };
@@ -144,8 +150,9 @@ pub fn measure(tools: &Tools, rounds: u32) -> Result<Vec<Headline>> {
     }
     println!();
 
+    // With no kind, it takes the suites that both tools run to the end.
     let headline = |title: &str, kind: Option<Kind>, figure: fn(&[Score]) -> String| {
-        let chosen = || rows.iter().filter(|row| kind.is_none_or(|kind| kind == row.0));
+        let chosen = || rows.iter().filter(|row| kind.map_or(!row.1[1].broke_off, |kind| kind == row.0));
         let cell = |tool: usize| figure(&chosen().map(|row| row.1[tool]).collect::<Vec<_>>());
         [title.to_owned(), cell(0), cell(1)]
     };
@@ -157,10 +164,10 @@ pub fn measure(tools: &Tools, rounds: u32) -> Result<Vec<Headline>> {
             reported,
         ),
         headline("False reports", Some(Kind::Correct), reported),
-        headline("Time for these tests", None, |scores| {
+        headline("Time, for the suites that both finish", None, |scores| {
             format!("{:.1} s", scores.iter().map(|score| score.cost.seconds).sum::<f64>())
         }),
-        headline("Peak memory", None, |scores| {
+        headline("Peak memory, for the same", None, |scores| {
             format!("{} MiB", scores.iter().map(|score| score.cost.mebibytes).max().unwrap_or(0))
         }),
     ])
