@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -15,6 +16,8 @@ use crate::model::Status;
 
 /// How often a failure is given the chance to come again, or to stay away.
 const TRIES: usize = 2;
+/// Of two tests that collide, the later one fails. So the neighbours get ever more time to come first.
+const HEAD_STARTS_MS: [u64; 3] = [0, 50, 250];
 
 pub(super) enum Ruling {
     Counts,
@@ -84,10 +87,10 @@ impl<'a> Binary<'a> {
             }
             settle(&mut open, || Ruling::Detector, &|test| again.contains(test));
         }
-        for _ in 0..TRIES {
+        for head_start in HEAD_STARTS_MS.map(Duration::from_millis) {
             if !open.is_empty() && !neighbours.is_empty() {
                 let victims = if open.contains(&TOGETHER) { job.clone() } else { job.only(open.clone()) };
-                let again = self.failing_beside(&victims, neighbours, &permit)?;
+                let again = self.failing_beside(&victims, neighbours, head_start, &permit)?;
                 settle(&mut open, || Ruling::Neighbour, &|test| again.contains(test));
             }
         }
@@ -120,6 +123,7 @@ impl<'a> Binary<'a> {
         &self,
         job: &Job<'a>,
         neighbours: &BTreeSet<usize>,
+        head_start: Duration,
         permit: &Permit<'_>,
     ) -> Result<HashSet<&'a str>> {
         let off = Attempt { is_off: true, ..Attempt::default() };
@@ -133,6 +137,7 @@ impl<'a> Binary<'a> {
                 }
                 are_done.store(true, Relaxed);
             });
+            std::thread::sleep(head_start);
             let mut failing = HashSet::new();
             loop {
                 failing.extend(self.failing(job, off, permit)?.into_keys());
