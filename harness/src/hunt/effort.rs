@@ -17,7 +17,7 @@ const STRESS_FACTOR: u32 = 4;
 const EMULATION_FACTOR: u32 = 10;
 
 /// The further runs of a binary may take this part of the time of its first,
-const SHARE: u32 = 4;
+const SHARE: u32 = 8;
 /// and this much besides, which all binaries divide among them.
 const FLOOR: Duration = Duration::from_millis(400);
 /// A short binary may go on until its share of this has passed, since nobody minds such a wait.

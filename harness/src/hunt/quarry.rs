@@ -18,6 +18,7 @@ use crate::run::CORE;
 use crate::run::events::Modules;
 
 const LONGEST_GAP_TOGETHER: Duration = Duration::from_millis(20);
+const LONGEST_ON_ONE_PROCESSOR: Duration = Duration::from_millis(20);
 const HOLD_BUDGET: Duration = Duration::from_millis(100);
 const MOST_AT_ONCE: usize = 32;
 
@@ -74,7 +75,10 @@ impl<'a> Binary<'a> {
             hold_budget_us: budget.as_micros().try_into().unwrap_or(u32::MAX),
             ..Plan::default()
         };
-        let one_processor = stress.apply(&mut plan);
+        // Threads that spin take their whole time slices there.
+        let one_processor = stress
+            .apply(&mut plan)
+            .filter(|_| quarry.spent.baseline < LONGEST_ON_ONE_PROCESSOR || self.hunt.effort.stress);
         let attempt = Attempt {
             plan,
             targets: &aiming.targets,

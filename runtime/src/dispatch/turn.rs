@@ -4,6 +4,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
 
 use super::life;
+use crate::data::trace::Trace;
 use crate::detect::{order, sampler};
 use crate::state::session::Session;
 use crate::state::thread::{self, Local};
@@ -40,11 +41,12 @@ fn choose_path(session: Session, local: &Local) {
         || context.owes_kernel
     {
         local.pay_attention();
-    } else if order::checks_accesses() && session.is_enabled() {
+    } else if order::wants_every_access(local) && session.is_enabled() {
         local.pay_attention();
         local.stamp.set(order::quick_stamp(local));
     } else {
         local.casual.set(!order::is_on());
+        local.stamp.set(Trace::NONE);
         sampler::grant(local);
     }
 }

@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU32, fence};
 
 use super::access::Access;
 use super::stack;
-use super::track::Guesses;
+use super::track::Track;
 use crate::data::arena::Arena;
 use crate::data::trace::SITES;
 use crate::data::zeroed::Zeroed;
@@ -13,6 +13,9 @@ use crate::platform;
 use crate::wire::{Kind, Stack};
 
 const MOST_FRAMES: usize = 24;
+/// Once a thread has made so many accesses, it keeps only this many frames of each.
+const MANY_ACCESSES: u32 = 50_000;
+const FEW_FRAMES: usize = 10;
 /// A larger access is a range, whose size differs from call to call.
 const WIDEST_SCALAR: usize = 16;
 
@@ -78,7 +81,9 @@ impl Site {
 
 /// The number of the access's site, unless it is new and there is no room.
 #[inline(always)]
-pub fn number(access: &Access, guesses: &Guesses, arena: &Arena) -> Option<u32> {
+pub fn number(access: &Access, track: &Track, arena: &Arena) -> Option<u32> {
+    let (guesses, most) =
+        (&track.guesses, if track.accesses.get() < MANY_ACCESSES { MOST_FRAMES } else { FEW_FRAMES });
     let (platform::Caller { pc, frame }, own) = (access.caller, stack::on_own_stack(access.local));
     let size = if access.span.size <= WIDEST_SCALAR { access.span.size as u8 } else { 0 };
     let (kind, in_interrupt) = (access.span.kind, access.local.in_interrupt());
@@ -89,6 +94,7 @@ pub fn number(access: &Access, guesses: &Guesses, arena: &Arena) -> Option<u32> 
     let (guessed_frame, guessed) = guess.get();
     if let Some(site) = get(guessed).filter(|_| guessed_frame == frame && own(frame))
         && (site.pc, site.kind, site.size, site.in_interrupt) == (pc, kind, size, in_interrupt)
+        && usize::from(site.depth) <= most
         && site.callers().last().is_some_and(|outermost| own(frame + outermost.distance))
         && site.callers().iter().all(|caller| {
             // SAFETY: between two frames of this thread's live stack.
@@ -98,16 +104,16 @@ pub fn number(access: &Access, guesses: &Guesses, arena: &Arena) -> Option<u32> 
         return Some(guessed);
     }
     let blank = Site { hash: 0, next: 0, kind, size, in_interrupt, depth: 0, first_run_at: 0, pc };
-    let found = look_up(blank, access, arena)?;
+    let found = look_up(blank, access, most, arena)?;
     guess.set((frame, found));
     Some(found)
 }
 
 #[inline(never)]
-fn look_up(mut site: Site, access: &Access, arena: &Arena) -> Option<u32> {
+fn look_up(mut site: Site, access: &Access, most: usize, arena: &Arena) -> Option<u32> {
     // Recursion makes stacks without end. As the table fills, they get shorter.
     let most = match COUNT.load(Relaxed) as usize * 8 / SITES {
-        ..4 => MOST_FRAMES,
+        ..4 => most,
         4..7 => 8,
         _ => 3,
     };

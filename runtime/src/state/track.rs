@@ -14,12 +14,14 @@ pub static WORLD: Zeroed<World> = unsafe { Zeroed::new() };
 static TRACKS: Zeroed<[AtomicPtr<Track>; LANES]> = unsafe { Zeroed::new() };
 
 /// For each innermost frame, the number of the site that the thread last had there.
-pub type Guesses = [Cell<(usize, u32)>; 512];
+type Guesses = [Cell<(usize, u32)>; 512];
 
 pub struct Track {
     pub lane: Cell<usize>,
     /// Accesses that have been remembered.
     pub accesses: Cell<u32>,
+    /// For a test that has started no thread: `accesses` when it last met another thread.
+    pub alone_since: Cell<Option<u32>>,
     /// A release fence has run since the last atomic write.
     pub is_fenced: Cell<bool>,
     /// Read-write locks that the thread holds for reading, as far as there is room.
@@ -39,6 +41,7 @@ impl Track {
         let track = unsafe { WORLD.arena.get_or_make(&TRACKS[lane]) }?;
         track.lane.set(lane);
         track.accesses.set(0);
+        track.alone_since.set(None);
         track.is_fenced.set(false);
         track.read_locks.iter().for_each(|lock| lock.set(0));
         track.visits.iter().for_each(|visit| visit.set((0, 0)));

@@ -19,6 +19,9 @@ use crate::wire::{Kind, doubt};
 /// A thread's first accesses are each remembered with their own site, so that a small test shows all of
 /// its races. Later, one site stands for all that do the same to a word in one epoch.
 const THOROUGH_ACCESSES: u32 = 4096;
+/// A test with one thread can race only with other tests, mostly as they start. After so many accesses
+/// in which it has met none, it is only sampled until it does.
+const ACCESSES_ALONE: u32 = 100_000;
 /// A free is remembered for so much of its block.
 const REMEMBERED_FREE_BYTES: usize = 256;
 
@@ -40,7 +43,7 @@ impl Visitor for Visit<'_> {
     fn site(&mut self) -> Option<u32> {
         if self.site.is_none() {
             self.track.accesses.set(self.track.accesses.get().saturating_add(1));
-            self.site = sites::number(self.access, &self.track.guesses, &WORLD.arena);
+            self.site = sites::number(self.access, self.track, &WORLD.arena);
         }
         self.site
     }
@@ -99,6 +102,10 @@ impl Visit<'_> {
     #[inline(never)]
     fn judge(&mut self, address: usize, old: Trace, new: Trace) {
         let Some(class) = self.class(address, old, new) else { return };
+        // A read would meet the same old write for ever.
+        if self.track.alone_since.get().is_some() && new.writes() && !matches!(class, Class::Outlived) {
+            self.track.alone_since.set(Some(self.track.accesses.get()));
+        }
         let (access, is_unordered) = (self.access, matches!(class, Class::Unordered));
         // Handing a block or an atomic from owner to owner is what synchronisation is for.
         let is_routine = !is_unordered
@@ -222,6 +229,16 @@ fn forget_atomic(block: usize, size: usize, word: usize, old: Trace) {
     if old.is_marked() && old.writes() && variable.wrapping_sub(block) < size {
         WORLD.forget_object(platform::untagged(variable), 1);
     }
+}
+
+/// Whether every plain access of the thread is to be looked at.
+#[inline(always)]
+pub fn wants_every_access(local: &Local) -> bool {
+    let is_long_alone = |track: &Track| {
+        track.alone_since.get().is_some_and(|since| track.accesses.get() - since > ACCESSES_ALONE)
+    };
+    mode::checks_accesses()
+        && local.track.get().is_some_and(|track| !is_long_alone(track) || mode::has_handlers())
 }
 
 /// What `is_known` needs until the thread next enters the runtime, or `NONE`.

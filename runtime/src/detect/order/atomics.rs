@@ -72,7 +72,7 @@ impl Step<'_> {
     #[inline(always)]
     fn site(&mut self) -> u32 {
         if self.site.is_none() {
-            self.site = sites::number(&self.access, &self.track.guesses, &WORLD.arena);
+            self.site = sites::number(&self.access, self.track, &WORLD.arena);
         }
         self.site.unwrap_or(0)
     }

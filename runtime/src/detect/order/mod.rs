@@ -35,7 +35,7 @@ mod suspects;
 mod threads;
 mod unknown;
 
-pub use accesses::{forget, free, is_known, quick_stamp, remember};
+pub use accesses::{forget, free, is_known, quick_stamp, remember, wants_every_access};
 pub use atomics::{acquire, atomic, compiler_fence, fence, release};
 pub use doubts::give_up;
 pub use mode::{ON, checks_accesses, expect_signals, is_on, is_test, is_tested_code, start};

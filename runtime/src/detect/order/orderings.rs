@@ -11,6 +11,7 @@ use crate::wire::{AtomicSite, Order, Plain, flag, tag};
 
 /// Enough to tell whether a test's own crate has weak orderings, which `strict` does not check.
 const MOST_WEAK_SITES: u32 = 128;
+const MOST_ACCESSES: u32 = 20_000;
 
 /// Relaxed: a limit that may be passed a little.
 static LOGGED: AtomicU32 = AtomicU32::new(0);
@@ -35,7 +36,8 @@ pub fn note(access: &Access, atomic: Atomic, failure_order: Order) {
 fn log(access: &Access, atomic: Atomic, [order, failure_order]: [Order; 2]) {
     let Access { session, local, caller, .. } = *access;
     let lists = session.plan.lists_orderings != 0;
-    if !lists && !mode::is_tested_code(local) {
+    let is_young = local.track.get().is_some_and(|track| track.accesses.get() < MOST_ACCESSES);
+    if !(lists || is_young && mode::is_tested_code(local)) {
         return;
     }
     // One place may be passed different orderings.

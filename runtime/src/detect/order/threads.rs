@@ -31,6 +31,7 @@ pub fn begin(session: Session, peer: &Peer, spawn: Option<&Access>) {
         return;
     }
     let parent = spawn.and_then(|spawn| spawn.local.track.get());
+    parent.inspect(|parent| parent.alone_since.set(None));
     // SAFETY: our own, inside the runtime.
     let parent_timeline = parent.map(|parent| unsafe { parent.timeline() });
     let lane = match &parent_timeline {
@@ -44,11 +45,11 @@ pub fn begin(session: Session, peer: &Peer, spawn: Option<&Access>) {
         parent_timeline.into_iter().for_each(|parent| parent.advance(&WORLD, true));
         return WORLD.lanes.open_relay();
     };
+    track.alone_since.set(is_test.then_some(0));
     // SAFETY: the thread has not begun.
     let timeline = unsafe { track.timeline() };
     timeline.begin(&WORLD, track.lane.get(), parent_timeline);
-    let spawned_at =
-        spawn.zip(parent).and_then(|(spawn, parent)| sites::number(spawn, &parent.guesses, &WORLD.arena));
+    let spawned_at = spawn.zip(parent).and_then(|(spawn, parent)| sites::number(spawn, parent, &WORLD.arena));
     lives::begin(ordinal, peer.root.get(), timeline.stamp(&WORLD), spawned_at.unwrap_or(0));
 }
 

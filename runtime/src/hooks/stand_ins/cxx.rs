@@ -4,7 +4,7 @@ use core::ffi::c_void;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{StandIn, quiet, stand_ins};
+use super::declare::{StandIn, quiet, stand_ins};
 use crate::hooks::unknown::{enter_unknown, has_hooks};
 use crate::hooks::{handles, locks, threads};
 use crate::platform;

@@ -3,7 +3,7 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{StandIn, stand_ins};
+use super::declare::{StandIn, stand_ins};
 use crate::detect::order;
 use crate::hooks::unknown::{enter_unknown, has_hooks};
 use crate::hooks::{handles, locks};
