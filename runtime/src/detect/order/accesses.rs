@@ -133,7 +133,7 @@ impl Visit<'_> {
 
 /// The thread's track, if the clocks are to see its accesses now.
 #[inline(always)]
-pub fn checking(local: &Local) -> Option<&'static Track> {
+fn checking(local: &Local) -> Option<&'static Track> {
     let context = local.context();
     local
         .track
@@ -182,7 +182,7 @@ fn suspect_assertion(visit: &mut Visit<'_>) {
 /// Checks a free against all of its block's history, which ends with it.
 pub fn free(access: &Access) {
     let (address, size) = (access.span.address, access.span.size);
-    let Some(track) = checking(access.local) else { return forget(address, size) };
+    let Some(track) = checking_or_sampling(access.local) else { return forget(address, size) };
     // SAFETY: our own, inside the runtime.
     let timeline = &*unsafe { track.timeline() };
     let mut visit = Visit { access, track, timeline, site: None, is_part_of_std: true };
@@ -239,6 +239,13 @@ pub fn wants_every_access(local: &Local) -> bool {
     };
     mode::checks_accesses()
         && local.track.get().is_some_and(|track| !is_long_alone(track) || mode::has_handlers())
+}
+
+/// The same as `checking`, but mostly `None` in a thread that is only sampled.
+#[inline(always)]
+pub fn checking_or_sampling(local: &Local) -> Option<&'static Track> {
+    const SAMPLED_ONE_IN: u32 = 64;
+    checking(local).filter(|_| wants_every_access(local) || local.random_below(SAMPLED_ONE_IN) == 0)
 }
 
 /// What `is_known` needs until the thread next enters the runtime, or `NONE`.

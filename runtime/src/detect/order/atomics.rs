@@ -158,7 +158,7 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         pending,
         atomic,
         is_literal: access.session.has(flag::WEAK_MEMORY),
-        is_checked: is_checked && accesses::checking(access.local).is_some(),
+        is_checked: is_checked && accesses::checking_or_sampling(access.local).is_some(),
         weakened: weakened(access),
         site: None,
     };
