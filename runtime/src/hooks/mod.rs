@@ -10,6 +10,7 @@ mod libc;
 mod locks;
 mod memory;
 mod names;
+mod routing;
 mod signals;
 mod stand_ins;
 mod start;

@@ -3,7 +3,7 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{heap, threads, unknown};
+use super::{heap, routing, threads, unknown};
 use crate::detect::watch::table;
 use crate::detect::{order, patch};
 use crate::dispatch::life;
@@ -64,6 +64,7 @@ fn start() {
     order::start(session, is_first);
     heap::start();
     unknown::start();
+    routing::start();
     life::start(session, thread::local(), threads::on_exit);
     if !platform::is_in_executable() {
         order::give_up(session, doubt::FOREIGN_EXECUTABLE);

@@ -1,13 +1,11 @@
-//! What marked code calls before it runs code that may have no hooks.
+//! Tells code with hooks from code without, and lets a wrapper say which it is about to call.
 
-use core::ffi::CStr;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::stand_ins;
-use crate::detect::order::{self, ON};
+use crate::detect::order;
 use crate::dispatch;
-use crate::platform::{self, PAGE_BYTES, preserving_entry};
+use crate::platform::{self, PAGE_BYTES};
 use crate::state::thread;
 use crate::wire::MARKER;
 
@@ -16,22 +14,10 @@ static TEXT: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 /// Pages of other code that have been found readable. Relaxed: each stands alone.
 static READABLE: [AtomicUsize; 64] = [const { AtomicUsize::new(0) }; 64];
 
-/// std finds these at run time, and none of them orders anything. Relaxed: start-up writes their addresses.
-const QUIET_NAMES: [&CStr; 3] = [c"__pthread_get_minstack", c"getrandom", c"gettid"];
-static QUIET: [AtomicUsize; QUIET_NAMES.len()] = [const { AtomicUsize::new(0) }; QUIET_NAMES.len()];
-
 pub(super) fn start() {
-    platform::prepare_entries();
-    if order::is_on() {
-        QUIET
-            .iter()
-            .zip(QUIET_NAMES)
-            .for_each(|(address, name)| address.store(platform::next_definition(name), Relaxed));
-    }
     let text = platform::own_text();
     TEXT[0].store(text.start, Relaxed);
     TEXT[1].store(text.end, Relaxed);
-    stand_ins::start();
 }
 
 #[inline(always)]
@@ -74,76 +60,4 @@ pub(super) fn enter_unknown() {
             platform::caller().pc,
         );
     }
-}
-
-/// Returns what to call in place of `function`. The call comes next.
-#[unsafe(no_mangle)]
-extern "C" fn __kcsan_route(function: usize) -> usize {
-    if !order::is_on() || has_hooks(function) || QUIET.iter().any(|quiet| quiet.load(Relaxed) == function) {
-        return function;
-    }
-    if let Some(stand_in) = stand_ins::find(function) {
-        return stand_in;
-    }
-    let outing = &thread::local().outing;
-    let index = outing.target_count.replace(outing.target_count.get().wrapping_add(1));
-    // A signal handler must find the place taken before it holds anything.
-    core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
-    outing.targets[usize::from(index) % outing.targets.len()].set(function);
-    __kcsan_routed_call as extern "C" fn() as usize
-}
-
-preserving_entry!(__kcsan_routed_call, ON, routed_call, goes_on);
-preserving_entry!(__kcsan_unknown_call, ON, call, goes_on);
-preserving_entry!(__kcsan_unknown_function, ON, function, returns);
-preserving_entry!(__kcsan_assembly, ON, assembly, returns);
-preserving_entry!(__kcsan_system_call, ON, system_call, returns);
-
-extern "C" fn routed_call(_: usize, stack: usize, return_address: usize) -> usize {
-    let local = thread::local();
-    let index = local.outing.target_count.get().wrapping_sub(1);
-    let function = local.outing.targets[usize::from(index) % local.outing.targets.len()].get();
-    // As in `__kcsan_route`.
-    core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
-    local.outing.target_count.set(index);
-    order::call_unknown(local, stack, platform::code_address(return_address));
-    function
-}
-
-extern "C" fn call(function: usize, stack: usize, return_address: usize) -> usize {
-    if has_hooks(function) {
-        return function;
-    }
-    stand_ins::find(function).unwrap_or_else(|| {
-        order::call_unknown(thread::local(), stack, platform::code_address(return_address));
-        function
-    })
-}
-
-extern "C" fn function(kept: usize, stack: usize, _: usize) -> usize {
-    // SAFETY: on both processors, the word above the stack pointer is the function's return address.
-    let return_address = platform::code_address(unsafe { (stack as *const usize).add(1).read() });
-    order::call_unknown(thread::local(), stack + platform::ANNOUNCEMENT_BYTES, return_address);
-    kept
-}
-
-extern "C" fn assembly(kept: usize, _: usize, _: usize) -> usize {
-    order::enter_unknown(thread::local());
-    kept
-}
-
-extern "C" fn system_call(kept: usize, _: usize, _: usize) -> usize {
-    enter_kernel();
-    kept
-}
-
-/// Around assembly that makes calls.
-#[unsafe(no_mangle)]
-extern "C" fn __kcsan_unknown_begin() {
-    order::begin_stay(thread::local());
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn __kcsan_unknown_end() {
-    order::end_stay(thread::local());
 }
