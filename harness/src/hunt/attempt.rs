@@ -141,6 +141,7 @@ impl<'a> Binary<'a> {
             scout: (hunt.scouts() && !attempt.is_off).into(),
             lists_orderings: (hunt.ledger.is_some() && !attempt.is_off).into(),
             libtest: self.is_libtest().into(),
+            is_thorough: hunt.effort.stress.into(),
             together: (job.at_once() > 1).into(),
             ..attempt.plan
         };

@@ -7,7 +7,8 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize};
 use crate::platform;
 
 const CHUNK_BYTES: usize = 1 << 20;
-const HEAD_BYTES: usize = 64;
+/// What one thread writes must not share a cache line with what others read.
+const LINE_BYTES: usize = 64;
 
 /// Zeros are an arena with nothing left. The counts only share out space, so they are `Relaxed`.
 pub struct Arena {
@@ -21,9 +22,9 @@ impl Arena {
         self.left.store(bytes, Relaxed);
     }
 
-    /// The result is aligned to 8 bytes.
+    /// The result is aligned to a cache line.
     pub fn take(&self, bytes: usize) -> Option<NonNull<u8>> {
-        let bytes = bytes.next_multiple_of(8);
+        let bytes = bytes.next_multiple_of(LINE_BYTES);
         self.left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).ok()?;
         if bytes > CHUNK_BYTES / 4 {
             return self.map(bytes);
@@ -32,7 +33,7 @@ impl Arena {
         let mut chunk = self.chunk.load(Acquire);
         loop {
             // SAFETY: a chunk is never unmapped, and starts with its count.
-            let start = unsafe { chunk.as_ref() }.map(|taken| HEAD_BYTES + taken.fetch_add(bytes, Relaxed));
+            let start = unsafe { chunk.as_ref() }.map(|taken| LINE_BYTES + taken.fetch_add(bytes, Relaxed));
             if let Some(start) = start.filter(|start| start + bytes <= CHUNK_BYTES) {
                 // SAFETY: within the chunk.
                 return NonNull::new(unsafe { chunk.cast::<u8>().add(start) });
@@ -45,7 +46,7 @@ impl Arena {
     }
 
     /// # Safety
-    /// Zero bytes are a valid `T`, whose alignment is at most 8.
+    /// Zero bytes are a valid `T`, whose alignment is at most 64.
     pub unsafe fn make<T>(&self) -> Option<&'static mut T> {
         // SAFETY: by the contract. The memory is ours alone, for good.
         self.take(size_of::<T>()).map(|place| unsafe { place.cast().as_mut() })

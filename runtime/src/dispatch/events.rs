@@ -4,7 +4,7 @@ use super::turn::enter;
 use crate::data::span::Span;
 use crate::data::trace::Trace;
 use crate::detect::watch::{hit, table};
-use crate::detect::{order, sampler, stress, witness};
+use crate::detect::{order, sampler, stress, waiting, witness};
 use crate::platform::Caller;
 use crate::state::access::{Access, Pending};
 use crate::state::{excuse, targets, thread};
@@ -66,13 +66,13 @@ pub fn scalar<const SIZE: usize, const KIND: u32>(address: usize, caller: Caller
 #[inline(always)]
 fn plain_unless_known(address: usize, size: usize, kind: Kind, caller: Caller) {
     let local = thread::local();
-    let (stamp, skip) = (local.stamp.get(), local.skip.get());
-    // While the clocks run, most accesses repeat what the thread has done since its last release.
+    let (stamp, skip, span) = (local.stamp.get(), local.skip.get(), Span { address, size, kind });
+    // While the clocks run, most accesses repeat what the thread has done before.
     if stamp != Trace::NONE
         && skip != 0
         && !kind.has(Kind::VOLATILE | Kind::ASSERT)
-        && order::is_known(local, stamp, address, size, kind.has(Kind::WRITE))
-        && !table::scalar_may_be_watched(address)
+        && order::adds_little(local, stamp, span, caller)
+        && !table::may_be_watched(&span)
         && !targets::may_include(caller.pc)
     {
         local.skip.set(skip - 1);
@@ -122,6 +122,7 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
         }
         let done = order::atomic(&access, is_checked && !access.is_excused(), pending);
         stress::after_atomic(&access, done);
+        waiting::after_atomic(&access, done, pending.found());
     });
     if done.is_none() {
         pending.perform();

@@ -156,6 +156,10 @@ impl<T: Word, F: Fn() -> T> Pending for Call<T, F> {
         let found = *self.found.insert((self.run)());
         self.given(|| found)
     }
+
+    fn found(&self) -> u64 {
+        self.found.map_or(0, T::low_bits)
+    }
 }
 
 #[inline(always)]

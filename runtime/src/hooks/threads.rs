@@ -177,7 +177,7 @@ unsafe extern "C" fn begin(peer: usize) -> usize {
     if stack.is_none() || !unknown::has_hooks(launch.routine) {
         order::begin_stay(local);
     }
-    if order::checks_accesses() && !order::is_test(peer) {
+    if order::checks_accesses() && !order::is_test(peer) && !order::is_in_long_test(local) {
         stress::await_parent(peer);
     }
     dispatch::enter(|session, local| stress::at_thread_start(session, local, peer.ordinal.get()));

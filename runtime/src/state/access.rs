@@ -88,4 +88,6 @@ pub trait Pending {
     /// Performs it if it would only read now.
     fn try_read(&mut self) -> Option<Atomic>;
     fn perform(&mut self) -> Atomic;
+    /// The low bits of what it has read.
+    fn found(&self) -> u64;
 }

@@ -14,6 +14,7 @@ const PAGE: usize = 1 << 12;
 const REGION: usize = 1 << 28;
 const ADDRESS_SPACE: usize = 1 << 48;
 const WORDS: usize = PAGE / WORD;
+/// `Cells::any` counts on it.
 const SPARES: usize = 3;
 /// Pages with spare traces: this many, and one more for so many pages without.
 const SPARE_PAGES: usize = 768;
@@ -66,10 +67,17 @@ impl Cells {
         core::iter::once(self.first).chain(self.spares())
     }
 
+    /// Written out, since it is on the way of most accesses.
+    #[inline(always)]
+    pub fn any(self, is_wanted: impl Fn(Trace) -> bool) -> bool {
+        let load = |cell: &AtomicU64| Trace(cell.load(Relaxed));
+        is_wanted(load(self.first))
+            || matches!(self.spares(), [a, b, c] if is_wanted(load(a)) || is_wanted(load(b)) || is_wanted(load(c)))
+    }
+
     #[inline(always)]
     pub fn stand_for(self, access: Trace) -> bool {
-        let stands = |cell: &AtomicU64| Trace(cell.load(Relaxed)).stands_for(access);
-        stands(self.first) || self.spares().iter().any(stands)
+        self.any(|old| old.stands_for(access))
     }
 
     /// Whether the word has a trace that another thread would find, on a page where none has yet.
@@ -77,6 +85,11 @@ impl Cells {
     pub fn is_marked_private(self, lane: usize) -> bool {
         let first = Trace(self.first.load(Relaxed));
         first != Trace::NONE && first.lane() == lane && !self.page.is_shared.load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub fn traces(self) -> impl Iterator<Item = Trace> {
+        self.all().map(|cell| Trace(cell.load(Relaxed)))
     }
 
     fn further(self, words: usize) -> Self {
@@ -173,7 +186,7 @@ impl Shadow {
             return Some(());
         }
         let new = new.at_site(visitor.site()?);
-        for old in cells.all().map(|cell| Trace(cell.load(Relaxed))).filter(|old| old.contends_with(new)) {
+        for old in cells.traces().filter(|old| old.contends_with(new)) {
             visitor.meet(word, old, new);
         }
         let replaced = self.remember(cells, new, keeps_sites, arena, |old| visitor.follows(old));

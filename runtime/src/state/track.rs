@@ -4,7 +4,8 @@ use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::AtomicPtr;
 
 use super::clocks::{Timeline, World};
-use crate::data::trace::LANES;
+use super::repeats::Repeats;
+use crate::data::trace::{LANES, Trace};
 use crate::data::zeroed::Zeroed;
 use crate::wire::Race;
 
@@ -15,6 +16,17 @@ static TRACKS: Zeroed<[AtomicPtr<Track>; LANES]> = unsafe { Zeroed::new() };
 
 /// For each innermost frame, the number of the site that the thread last had there.
 type Guesses = [Cell<(usize, u32)>; 512];
+
+/// A thread's last operation on an atomic.
+#[derive(Clone, Copy)]
+pub struct Poll {
+    pub address: usize,
+    pub found: u64,
+    /// The thread's `atomic_writes` after it.
+    pub writes: u32,
+    /// Grows for as long as the same value is found.
+    pub weight: u32,
+}
 
 pub struct Track {
     pub lane: Cell<usize>,
@@ -28,7 +40,12 @@ pub struct Track {
     pub read_locks: [Cell<usize>; 4],
     /// Keys of sites, and how often each has run.
     visits: [Cell<(u32, u32)>; 256],
+    /// Atomic operations that have been looked at for a weak ordering.
+    pub orderings_seen: Cell<u32>,
+    pub atomic_writes: Cell<u32>,
+    pub polls: [Cell<Poll>; 16],
     pub guesses: Guesses,
+    pub repeats: Repeats,
     /// Too large for a small stack.
     pub report: UnsafeCell<Race>,
     timeline: UnsafeCell<Timeline>,
@@ -41,6 +58,7 @@ impl Track {
         let track = unsafe { WORLD.arena.get_or_make(&TRACKS[lane]) }?;
         track.lane.set(lane);
         track.accesses.set(0);
+        track.orderings_seen.set(0);
         track.alone_since.set(None);
         track.is_fenced.set(false);
         track.read_locks.iter().for_each(|lock| lock.set(0));
@@ -56,6 +74,13 @@ impl Track {
     pub unsafe fn timeline(&self) -> &mut Timeline {
         // SAFETY: by the contract. A signal handler enters the runtime only during a stall.
         unsafe { &mut *self.timeline.get() }
+    }
+
+    /// As [`Timeline::follows`], for the lane's thread outside the runtime.
+    #[inline(always)]
+    pub fn follows(&self, trace: Trace) -> bool {
+        // SAFETY: only this thread uses the timeline, and it keeps no reference to it across a signal.
+        unsafe { Timeline::follows_at(self.timeline.get(), trace) }
     }
 
     /// Counts an execution of the site, from 1. Another site may take its place.

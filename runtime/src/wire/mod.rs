@@ -71,7 +71,9 @@ pub struct Plan {
     /// The longest pause at an atomic operation.
     pub pause_us: u32,
     /// Pause only after a site's first atomic reads.
-    pub pause_only_checks: u64,
+    pub pause_only_checks: u32,
+    /// Remember every access, however often a long test repeats it.
+    pub is_thorough: u32,
     /// The longest pause at the start of a thread.
     pub start_pause_us: u32,
     pub pause_budget_us: u32,

@@ -11,14 +11,14 @@ use crate::platform;
 use crate::state::access::Access;
 use crate::state::clocks::Timeline;
 use crate::state::shadow::{Shadow, Visitor};
-use crate::state::sites;
 use crate::state::thread::Local;
 use crate::state::track::{Track, WORLD};
+use crate::state::{repeats, sites};
 use crate::wire::{Kind, doubt};
 
 /// A thread's first accesses are each remembered with their own site, so that a small test shows all of
 /// its races. Later, one site stands for all that do the same to a word in one epoch.
-const THOROUGH_ACCESSES: u32 = 4096;
+pub const THOROUGH_ACCESSES: u32 = 4096;
 /// A test with one thread can race only with other tests, mostly as they start. After so many accesses
 /// in which it has met none, it is only sampled until it does.
 const ACCESSES_ALONE: u32 = 100_000;
@@ -26,7 +26,7 @@ const ACCESSES_ALONE: u32 = 100_000;
 const REMEMBERED_FREE_BYTES: usize = 256;
 
 // SAFETY: zeros are an empty shadow, which is all atomics.
-static SHADOW: Zeroed<Shadow> = unsafe { Zeroed::new() };
+pub static SHADOW: Zeroed<Shadow> = unsafe { Zeroed::new() };
 
 /// One access on its way through the words that it touches.
 pub struct Visit<'a> {
@@ -42,7 +42,11 @@ impl Visitor for Visit<'_> {
     #[inline(always)]
     fn site(&mut self) -> Option<u32> {
         if self.site.is_none() {
-            self.track.accesses.set(self.track.accesses.get().saturating_add(1));
+            let accesses = self.track.accesses.get().saturating_add(1);
+            self.track.accesses.set(accesses);
+            if accesses.is_multiple_of(repeats::BATCH) && self.access.session.plan.is_thorough == 0 {
+                self.track.repeats.note_batch();
+            }
             self.site = sites::number(self.access, self.track, &WORLD.arena);
         }
         self.site
@@ -167,8 +171,7 @@ fn suspect_assertion(visit: &mut Visit<'_>) {
     // Relaxed: a hint for the harness.
     access.session.shares_memory.store(1, Relaxed);
     for (word, bytes) in trace::words(access.span.address, access.span.size.min(REMEMBERED_FREE_BYTES)) {
-        let traces =
-            SHADOW.find(word).into_iter().flat_map(|cells| cells.all()).map(|cell| Trace(cell.load(Relaxed)));
+        let traces = SHADOW.find(word).into_iter().flat_map(|cells| cells.traces());
         for old in traces.filter(|old| old.contends_with(new.with_bytes(bytes))) {
             if let Some(class) =
                 visit.class(word, old, new).filter(|&class| sightings::is_notable(class, old.site(), site))
@@ -246,26 +249,4 @@ pub fn wants_every_access(local: &Local) -> bool {
 pub fn checking_or_sampling(local: &Local) -> Option<&'static Track> {
     const SAMPLED_ONE_IN: u32 = 64;
     checking(local).filter(|_| wants_every_access(local) || local.random_below(SAMPLED_ONE_IN) == 0)
-}
-
-/// What `is_known` needs until the thread next enters the runtime, or `NONE`.
-#[inline(always)]
-pub fn quick_stamp(local: &Local) -> Trace {
-    let is_ordinary = local.context().atomic_depth == 0 && !local.context().in_flat_atomic;
-    let track = local.track.get().filter(|track| is_ordinary && track.accesses.get() >= THOROUGH_ACCESSES);
-    track.map_or(Trace::NONE, |track| Trace::stamp(track.lane.get(), WORLD.lanes.epoch(track.lane.get())))
-}
-
-/// Whether the history of a word has what a plain access within it would add. On a stack that no other
-/// thread has used, where most of a debug build's accesses are, an older trace will do.
-#[inline(always)]
-pub fn is_known(local: &Local, stamp: Trace, address: usize, size: usize, writes: bool) -> bool {
-    let offset = address % WORD;
-    size <= WORD - offset && {
-        let new = stamp.of_kind(writes, false).with_bytes((((1u32 << size) - 1) << offset) as u8);
-        SHADOW.find(address).is_some_and(|cells| {
-            (local.is_in_young_frame(address) && cells.is_marked_private(stamp.lane()))
-                || cells.stand_for(new)
-        })
-    }
 }

@@ -2,7 +2,7 @@
 
 use super::accesses::{self, Visit};
 use super::blame::{self, Link};
-use super::{mode, orderings};
+use super::{mode, orderings, shortcuts};
 use crate::data::trace::Trace;
 use crate::platform;
 use crate::state::access::{Access, Atomic, Pending};
@@ -107,7 +107,7 @@ impl AtomicStep for Step<'_> {
         // The write that a release fence stands before is as good as a release, to the thread that
         // reads it and then frees the variable.
         let is_fenced = writes && self.track.is_fenced.replace(false) && !self.effect(self.atomic).releases;
-        if self.is_checked {
+        if self.is_checked && !shortcuts::atomic_adds_little(&self.access, self.track, timeline) {
             let stamp = if is_fenced {
                 Trace::stamp(timeline.lane(), timeline.fenced_until - 1)
             } else {
@@ -151,7 +151,7 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         return done;
     };
     let (atomic, failure_order) = pending.intent();
-    orderings::note(access, atomic, failure_order);
+    orderings::note(access, track, atomic, failure_order);
     let mut step = Step {
         access: *access,
         track,
@@ -185,7 +185,7 @@ fn synchronise(local: &Local, work: impl FnOnce(&Track, &mut Timeline)) {
 
 pub fn fence(access: &Access, order: Order) {
     synchronise(access.local, |track, timeline| {
-        orderings::note(access, Atomic { operation: Operation::NONE, order }, Order::RELAXED);
+        orderings::note(access, track, Atomic { operation: Operation::NONE, order }, Order::RELAXED);
         let weakened = weakened(access);
         let acquires = order.acquires() && weakened & Target::ACQUIRE_HALF == 0;
         let releases = order.releases() && weakened & Target::RELEASE_HALF == 0;

@@ -30,14 +30,16 @@ mod doubts;
 mod mode;
 mod orderings;
 mod proof;
+mod shortcuts;
 mod sightings;
 mod suspects;
 mod threads;
 mod unknown;
 
-pub use accesses::{forget, free, is_known, quick_stamp, remember, wants_every_access};
+pub use accesses::{forget, free, remember, wants_every_access};
 pub use atomics::{acquire, atomic, compiler_fence, fence, release};
 pub use doubts::give_up;
-pub use mode::{ON, checks_accesses, expect_signals, is_on, is_test, is_tested_code, start};
+pub use mode::{ON, checks_accesses, expect_signals, is_in_long_test, is_on, is_test, is_tested_code, start};
+pub use shortcuts::{adds_little, quick_stamp};
 pub use threads::{abandon, after_fork, assign_handle, begin, end, finish_job, leave_routine, outlasting};
 pub use unknown::{begin_stay, call_kernel, call_unknown, end_stay, enter_unknown, open_relay, settle};

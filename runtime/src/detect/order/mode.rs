@@ -69,10 +69,19 @@ pub fn is_test(peer: &Peer) -> bool {
     IS_LIBTEST.load(Relaxed) && peer.is_root()
 }
 
+/// A number that the threads of one test share. A program without libtest is one test.
+pub fn test_of(peer: &Peer) -> u32 {
+    if IS_LIBTEST.load(Relaxed) { peer.root.get() } else { 0 }
+}
+
 /// Whether the lane is that of libtest's main thread, which only starts tests and waits for them.
 #[inline(always)]
 pub fn is_test_runner(lane: usize) -> bool {
     lane == 0 && IS_LIBTEST.load(Relaxed)
+}
+
+pub fn is_in_long_test(local: &Local) -> bool {
+    local.track.get().is_some_and(|track| track.repeats.is_in_long_test())
 }
 
 pub fn is_tested_code(local: &Local) -> bool {

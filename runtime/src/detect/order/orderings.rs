@@ -7,27 +7,30 @@ use super::mode;
 use super::sightings::{self, Class};
 use crate::state::access::{Access, Atomic};
 use crate::state::stack;
+use crate::state::track::Track;
 use crate::wire::{AtomicSite, Order, Plain, flag, tag};
 
 /// Enough to tell whether a test's own crate has weak orderings, which `strict` does not check.
 const MOST_WEAK_SITES: u32 = 128;
-const MOST_ACCESSES: u32 = 20_000;
+const MOST_SEEN_BY_A_THREAD: u32 = 2000;
 
 /// Relaxed: a limit that may be passed a little.
 static LOGGED: AtomicU32 = AtomicU32::new(0);
 
 #[inline(always)]
-pub fn note(access: &Access, atomic: Atomic, failure_order: Order) {
+pub fn note(access: &Access, track: &Track, atomic: Atomic, failure_order: Order) {
     let (session, orders) = (access.session, [atomic.order.base(), failure_order.base()]);
     let is_wanted = match session.plan.lists_orderings {
         0 => {
             orders[0] != Order::SEQ_CST
                 && !session.has(flag::WEAK_MEMORY)
+                && track.orderings_seen.get() < MOST_SEEN_BY_A_THREAD
                 && LOGGED.load(Relaxed) < MOST_WEAK_SITES
         }
         _ => orders != [Order::RELAXED; 2],
     };
     if is_wanted && !atomic.order.is_chosen_by_std() {
+        track.orderings_seen.set(track.orderings_seen.get().saturating_add(1));
         log(access, atomic, orders);
     }
 }
@@ -36,8 +39,7 @@ pub fn note(access: &Access, atomic: Atomic, failure_order: Order) {
 fn log(access: &Access, atomic: Atomic, [order, failure_order]: [Order; 2]) {
     let Access { session, local, caller, .. } = *access;
     let lists = session.plan.lists_orderings != 0;
-    let is_young = local.track.get().is_some_and(|track| track.accesses.get() < MOST_ACCESSES);
-    if !(lists || is_young && mode::is_tested_code(local)) {
+    if !(lists || mode::is_tested_code(local)) {
         return;
     }
     // One place may be passed different orderings.

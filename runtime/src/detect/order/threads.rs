@@ -46,6 +46,7 @@ pub fn begin(session: Session, peer: &Peer, spawn: Option<&Access>) {
         return WORLD.lanes.open_relay();
     };
     track.alone_since.set(is_test.then_some(0));
+    track.repeats.begin(mode::test_of(peer), is_test);
     // SAFETY: the thread has not begun.
     let timeline = unsafe { track.timeline() };
     timeline.begin(&WORLD, track.lane.get(), parent_timeline);

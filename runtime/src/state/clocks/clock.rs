@@ -22,6 +22,14 @@ impl Clock {
         self.epochs[lane % LANES]
     }
 
+    /// # Safety
+    /// `this` is valid, and no other thread writes it.
+    #[inline(always)]
+    pub unsafe fn read(this: *const Self, lane: usize) -> u32 {
+        // SAFETY: by the contract.
+        unsafe { (*this).epochs[lane % LANES] }
+    }
+
     #[inline(always)]
     pub fn epochs(&self) -> &[u32] {
         &self.epochs[..self.width.min(LANES)]

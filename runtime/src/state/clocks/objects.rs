@@ -49,7 +49,7 @@ impl Object {
     #[inline(always)]
     pub fn join(&mut self, other: &Clock, arena: &Arena) -> Option<()> {
         if self.epochs().len() < other.epochs().len() {
-            let width = other.epochs().len().next_power_of_two().max(4);
+            let width = other.epochs().len().next_power_of_two().max(16);
             // SAFETY: fresh zeroed memory of that size, which is ours for good.
             let wider =
                 unsafe { core::slice::from_raw_parts_mut(arena.take(width * 4)?.as_ptr().cast(), width) };

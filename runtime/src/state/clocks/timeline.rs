@@ -140,6 +140,19 @@ impl Timeline {
         trace.lane() == self.lane || trace.epoch() < self.known.of(trace.lane())
     }
 
+    /// `follows`, with no reference that a signal handler could outdate.
+    ///
+    /// # Safety
+    /// `this` is valid, and no other thread uses it.
+    #[inline(always)]
+    pub unsafe fn follows_at(this: *const Self, trace: Trace) -> bool {
+        // SAFETY: by the contract.
+        unsafe {
+            trace.lane() == (*this).lane
+                || trace.epoch() < Clock::read(&raw const (*this).known, trace.lane())
+        }
+    }
+
     /// Whether the access came before this thread or an ancestor was started.
     #[inline(always)]
     pub fn descends_from(&self, trace: Trace) -> bool {
@@ -197,7 +210,8 @@ impl Timeline {
     /// Performs an atomic operation. Where a table fails it, the thread is left in unknown code.
     #[inline(always)]
     pub fn atomic(&mut self, world: &World, address: usize, size: usize, step: &mut impl AtomicStep) {
-        let slot = (address / size.max(1)) % self.seen.len();
+        // The two ends of a queue are a power of two apart.
+        let slot = (address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) % self.seen.len();
         let seen = self.seen[slot];
         // A waiting loop needs no lock for as long as nobody writes.
         if seen.place == (address, size)

@@ -1,0 +1,36 @@
+//! A thread that spins gives up its processor. The one that it waits for may have none, and would then get
+//! one step done in each time slice.
+
+use crate::platform;
+use crate::state::access::{Access, Atomic};
+use crate::state::track::Poll;
+
+/// Finding one value in an atomic so often in a row looks like waiting.
+const PATIENCE: u32 = 128;
+/// With no atomic write in between, once counts as so often. A thread that writes may well hold a lock.
+const IDLE_WEIGHT: u32 = 16;
+/// A loop that works, and only looks at a flag on its way, yields ever more seldom.
+const LONGEST_PATIENCE: u32 = 1 << 16;
+const YIELDS_BEFORE_DOUBLING: u32 = 16;
+
+#[inline(always)]
+pub fn after_atomic(access: &Access, atomic: Atomic, found: u64) {
+    let Some(track) = access.local.track.get().filter(|track| track.alone_since.get().is_none()) else {
+        return;
+    };
+    let address = access.span.address;
+    let entry = &track.polls[(address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) % track.polls.len()];
+    let (last, writes) = (entry.get(), track.atomic_writes.get());
+    let weight = match atomic.reads() && (last.address, last.found) == (address, found) {
+        true if last.writes == writes => last.weight.wrapping_add(IDLE_WEIGHT),
+        true => last.weight.wrapping_add(1),
+        false => 0,
+    };
+    let writes = writes.wrapping_add(atomic.writes().into());
+    track.atomic_writes.set(writes);
+    entry.set(Poll { address, found, writes, weight });
+    let patience = || (weight / YIELDS_BEFORE_DOUBLING).next_power_of_two().clamp(PATIENCE, LONGEST_PATIENCE);
+    if weight >= PATIENCE && weight ^ last.weight >= patience() {
+        platform::yield_processor();
+    }
+}
