@@ -1,6 +1,6 @@
 //! Races that must be found, and correct code that must be left alone.
 
-use crate::support::{PRESETS, Project};
+use crate::support::{PRESETS, Project, until};
 
 #[test]
 fn every_racy_litmus_test_is_reported() {
@@ -66,4 +66,19 @@ fn the_optimiser_adds_no_access_to_report() {
     for project in [Project::fixture("shapes"), clang] {
         project.expect_races("test --fresh --release --test speculation", |name| name.starts_with("racy"));
     }
+}
+
+/// With one run and no `--stress`, which would have everything remembered.
+#[test]
+fn a_long_test_shows_its_late_races() {
+    let mut missing =
+        vec!["racy_only_in_the_last_rounds", "racy_once_after_the_loop", "racy_glance_at_what_a_loop_writes"];
+    until(|| {
+        let line = "test --fresh --preset weak-memory --runs 1 --test long -- --test-threads=1";
+        let run = Project::fixture("shapes").hunt_race(line);
+        let racing: Vec<&String> = run.outcome.races.iter().flat_map(|race| &race.tests).collect();
+        assert!(racing.iter().all(|name| name.starts_with("racy")), "a false report:\n{}", run.text);
+        missing.retain(|name| !racing.iter().any(|found| found == name));
+        if missing.is_empty() { Ok(()) } else { Err(missing.join(", ")) }
+    });
 }

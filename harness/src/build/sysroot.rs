@@ -12,6 +12,7 @@ use object::{Object, ObjectSection};
 use super::cache;
 use super::pass_protocol::{self, job};
 use super::toolchain::{Toolchain, output_of};
+use crate::base::descriptor;
 use crate::base::digest::digest;
 
 pub(super) static PASS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pass"));
@@ -120,8 +121,7 @@ impl Compiler<'_> {
         let (bitcode, output) = (self.scratch.join(format!("{name}.bc")), self.scratch.join(name));
         fs_err::write(&bitcode, section.with_context(|| format!("{name} holds no bitcode"))??)?;
         // The loader would split a path at spaces.
-        let preload =
-            format!("/proc/{}/fd/{}", std::process::id(), std::os::fd::AsRawFd::as_raw_fd(self.pass));
+        let preload = descriptor::path_of(self.pass);
         let mut rustc = Command::new(&self.toolchain.rustc);
         rustc.arg("-V").env("LD_PRELOAD", preload).env(pass_protocol::JOB, job);
         rustc.env(pass_protocol::WRAPPED, kcsan_runtime::WRAPPED.join(" "));

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::fs::File;
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::FromRawFd;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -12,6 +12,7 @@ use kcsan_runtime::wire::{self, Header, Plan, Settings, Target};
 use memmap2::MmapRaw;
 
 use super::events::Log;
+use crate::base::descriptor;
 
 pub(crate) struct Session {
     file: File,
@@ -53,7 +54,7 @@ impl Session {
 
     /// The variable by which a process finds this session.
     pub(crate) fn variable(&self) -> (OsString, OsString) {
-        let path = format!("/proc/{}/fd/{}", std::process::id(), self.file.as_raw_fd());
+        let path = descriptor::path_of(&self.file);
         (wire::SESSION_VARIABLE.to_string_lossy().into_owned().into(), path.into())
     }
 

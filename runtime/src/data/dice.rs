@@ -1,5 +1,7 @@
 //! Random numbers, good enough for sampling and pauses.
 
+use super::hash::SCATTER;
+
 #[derive(Clone, Copy)]
 pub struct Dice(u64);
 
@@ -14,7 +16,7 @@ impl Dice {
 
     /// A number below `bound`, or 0 if that is 0.
     pub fn below(&mut self, bound: u32) -> u32 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        self.0 = self.0.wrapping_add(SCATTER);
         (((mix(mix(self.0)) >> 32) * u64::from(bound)) >> 32) as u32
     }
 }

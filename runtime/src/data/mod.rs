@@ -3,5 +3,6 @@
 linked_modules!(dice zeroed);
 
 pub mod arena;
+pub mod hash;
 pub mod span;
 pub mod trace;

@@ -1,6 +1,7 @@
 //! A thread that spins gives up its processor. The one that it waits for may have none, and would then get
 //! one step done in each time slice.
 
+use crate::data::hash;
 use crate::platform;
 use crate::state::access::{Access, Atomic};
 use crate::state::track::Poll;
@@ -19,7 +20,7 @@ pub fn after_atomic(access: &Access, atomic: Atomic, found: u64) {
         return;
     };
     let address = access.span.address;
-    let entry = &track.polls[(address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) % track.polls.len()];
+    let entry = &track.polls[hash::short(address, 8) % track.polls.len()];
     let (last, writes) = (entry.get(), track.atomic_writes.get());
     let weight = match atomic.reads() && (last.address, last.found) == (address, found) {
         true if last.writes == writes => last.weight.wrapping_add(IDLE_WEIGHT),

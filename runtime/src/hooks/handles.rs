@@ -5,6 +5,7 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::SeqCst;
 
 use super::locks;
+use crate::data::hash;
 use crate::detect::order;
 use crate::dispatch;
 
@@ -16,7 +17,7 @@ unsafe extern "C" {
 /// its handle, and until it has the clock.
 fn joins(handle: usize) -> &'static AtomicU32 {
     static JOINS: [AtomicU32; 256] = [const { AtomicU32::new(0) }; 256];
-    &JOINS[handle.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56]
+    &JOINS[hash::short(handle, 8)]
 }
 
 /// Both the new thread and its parent call this before the program can learn of the handle.

@@ -7,6 +7,7 @@ use core::cell::Cell;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
+use crate::data::hash;
 use crate::data::trace::WORD;
 
 /// The threads of a test have so many accesses remembered before any counts as a repeat. With each further
@@ -69,7 +70,7 @@ impl Repeats {
         }
         let place = place() ^ self.test.get() as usize;
         // Neighbouring words get neighbouring entries, which the cache likes.
-        let hash = (place.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 37).wrapping_add(address / WORD);
+        let hash = hash::short(place, 27).wrapping_add(address / WORD);
         let name = ((hash / ENTRIES) << FIRST_TIMES.count_ones()) as u16;
         self.entries[hash % ENTRIES].get() == name | FIRST_TIMES || self.count(hash, name, luck)
     }

@@ -7,6 +7,7 @@ use super::access::Access;
 use super::stack;
 use super::track::Track;
 use crate::data::arena::Arena;
+use crate::data::hash::{self, SCATTER};
 use crate::data::trace::SITES;
 use crate::data::zeroed::Zeroed;
 use crate::platform;
@@ -88,8 +89,7 @@ pub fn number(access: &Access, track: &Track, arena: &Arena) -> Option<u32> {
     let size = if access.span.size <= WIDEST_SCALAR { access.span.size as u8 } else { 0 };
     let (kind, in_interrupt) = (access.span.kind, access.local.in_interrupt());
     let outer = stack::frames(frame, &own).next().map_or(0, |(_, pc)| pc);
-    let guess = &guesses
-        [((pc ^ frame << 20 ^ outer << 36).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 55) % guesses.len()];
+    let guess = &guesses[hash::short(pc ^ frame << 20 ^ outer << 36, guesses.len().ilog2())];
     // Checking a guess is much faster than a walk, whose every step waits for the one before.
     let (guessed_frame, guessed) = guess.get();
     if let Some(site) = get(guessed).filter(|_| guessed_frame == frame && own(frame))
@@ -119,8 +119,7 @@ fn look_up(mut site: Site, access: &Access, most: usize, arena: &Arena) -> Optio
     };
     let frame = access.caller.frame;
     let frames = || stack::frames(frame, stack::on_own_stack(access.local)).take(most);
-    let mix =
-        |hash: u64, word: usize| (hash.rotate_left(23) ^ word as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let mix = |hash: u64, word: usize| (hash.rotate_left(23) ^ word as u64).wrapping_mul(SCATTER);
     let traits = (site.kind.0 as usize) << 16 | usize::from(site.size) << 1 | usize::from(site.in_interrupt);
     (site.hash, site.depth) =
         frames().fold((mix(mix(1, site.pc), traits), 0), |(hash, depth), (_, pc)| (mix(hash, pc), depth + 1));

@@ -2,6 +2,7 @@
 //! little stack, so it is safe in a signal handler and on a coroutine.
 
 use super::thread::Local;
+use crate::data::hash::SCATTER;
 use crate::platform::{self, Caller};
 use crate::wire::{SITE_PLACES, Stack};
 
@@ -62,6 +63,6 @@ pub fn site_key(local: &Local, caller: Caller) -> u32 {
 pub fn key_of(pc: usize, callers: impl Iterator<Item = usize>) -> u32 {
     let mix = |hash: u64, pc: usize| hash.rotate_left(9) ^ (pc % SITE_PLACES) as u64;
     let hash = callers.take(CONTEXT_FRAMES).fold(1, mix);
-    let context = ((hash ^ hash >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32 | 1;
+    let context = ((hash ^ hash >> 31).wrapping_mul(SCATTER) >> 32) as u32 | 1;
     context.wrapping_mul(SITE_PLACES as u32) | (pc % SITE_PLACES) as u32
 }

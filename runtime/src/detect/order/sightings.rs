@@ -3,6 +3,7 @@
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
+use crate::data::hash::SCATTER;
 use crate::data::zeroed::Zeroed;
 
 /// A later sighting may be easier to witness than the first, or less doubtful.
@@ -23,8 +24,7 @@ pub enum Class {
 /// Returns the number of sightings before this one, up to a limit.
 #[inline(always)]
 pub fn count(class: Class, first: u32, second: u32) -> u32 {
-    let hash =
-        (u64::from(first) << 32 | u64::from(second)).wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ class as u64;
+    let hash = (u64::from(first) << 32 | u64::from(second)).wrapping_mul(SCATTER) ^ class as u64;
     let hash = (hash ^ hash >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93);
     let (entry, name) = (&SEEN[(hash >> 46) as usize], (hash >> 14) as u32 & !0xff);
     let sightings = Some(entry.load(Relaxed) ^ name).filter(|&count| count <= 0xff).unwrap_or(0);

@@ -5,6 +5,7 @@ use core::cell::UnsafeCell;
 use super::clock::{self, Clock};
 use super::lock::{Lock, Version};
 use crate::data::arena::Arena;
+use crate::data::hash;
 use crate::wire::{Operation, Order};
 
 /// No atomic variable crosses one, so all that can overlap share a bucket.
@@ -83,7 +84,7 @@ impl Objects {
     #[inline(always)]
     fn bucket(&self, address: usize) -> &Bucket {
         let granule = address / GRANULE;
-        &self.0[granule.wrapping_add((granule / BUCKETS).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 46) % BUCKETS]
+        &self.0[granule.wrapping_add(hash::short(granule / BUCKETS, BUCKETS.ilog2())) % BUCKETS]
     }
 
     #[inline(always)]

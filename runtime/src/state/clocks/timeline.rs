@@ -5,6 +5,7 @@ use super::lanes::Lanes;
 use super::lock::Version;
 use super::objects::{Locked, Objects, Write};
 use crate::data::arena::Arena;
+use crate::data::hash;
 use crate::data::trace::Trace;
 
 /// What all timelines share. Zeros are a world with no thread and no memory.
@@ -211,7 +212,7 @@ impl Timeline {
     #[inline(always)]
     pub fn atomic(&mut self, world: &World, address: usize, size: usize, step: &mut impl AtomicStep) {
         // The two ends of a queue are a power of two apart.
-        let slot = (address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) % self.seen.len();
+        let slot = hash::short(address, 8) % self.seen.len();
         let seen = self.seen[slot];
         // A waiting loop needs no lock for as long as nobody writes.
         if seen.place == (address, size)
