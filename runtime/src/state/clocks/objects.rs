@@ -1,6 +1,7 @@
 //! The clock of each atomic variable and lock: what an acquire of it would get.
 
 use core::cell::UnsafeCell;
+use core::ptr::NonNull;
 
 use super::clock::{self, Clock};
 use super::lock::{Lock, Version};
@@ -26,23 +27,38 @@ pub struct Write {
     pub order: Order,
 }
 
+/// It fills one cache line.
 pub struct Object {
-    next: Option<&'static mut Object>,
+    /// A bucket is a tree, so that millions of atomics cost little more each than a few. The bits of an
+    /// address choose the branches, so all objects of a granule lie on one way down.
+    branches: [Option<&'static mut Object>; 2],
     address: usize,
-    size: u32,
+    size: u16,
+    width: u16,
     /// For the handle of a thread: the highest ordinal that has had it.
     pub owner: u32,
-    clock: Option<&'static mut [u32]>,
+    /// Holds `width` epochs.
+    clock: Option<NonNull<u32>>,
     pub last_write: Write,
 }
 
 impl Object {
     pub fn epochs(&self) -> &[u32] {
-        self.clock.as_deref().unwrap_or_default()
+        // SAFETY: memory of the arena that only this object points to, or no memory at all.
+        unsafe { self.clock().as_ref() }
+    }
+
+    fn epochs_mut(&mut self) -> &mut [u32] {
+        // SAFETY: as in `epochs`.
+        unsafe { self.clock().as_mut() }
+    }
+
+    fn clock(&self) -> NonNull<[u32]> {
+        NonNull::slice_from_raw_parts(self.clock.unwrap_or(NonNull::dangling()), self.width.into())
     }
 
     pub fn clear(&mut self) {
-        self.clock.as_deref_mut().unwrap_or_default().fill(0);
+        self.epochs_mut().fill(0);
         self.last_write = Write::default();
     }
 
@@ -51,13 +67,12 @@ impl Object {
     pub fn join(&mut self, other: &Clock, arena: &Arena) -> Option<()> {
         if self.epochs().len() < other.epochs().len() {
             let width = other.epochs().len().next_power_of_two().max(16);
+            let wider = arena.take(width * size_of::<u32>())?.cast();
             // SAFETY: fresh zeroed memory of that size, which is ours for good.
-            let wider =
-                unsafe { core::slice::from_raw_parts_mut(arena.take(width * 4)?.as_ptr().cast(), width) };
-            clock::join(wider, self.epochs());
-            self.clock = Some(wider);
+            clock::join(unsafe { NonNull::slice_from_raw_parts(wider, width).as_mut() }, self.epochs());
+            (self.clock, self.width) = (Some(wider), width as u16);
         }
-        clock::join(self.clock.as_deref_mut().unwrap_or_default(), other.epochs());
+        clock::join(self.epochs_mut(), other.epochs());
         Some(())
     }
 }
@@ -102,27 +117,33 @@ impl Objects {
 }
 
 impl Locked<'_> {
+    /// What tells the granule from the others of its bucket.
+    #[inline(always)]
+    fn way(&self) -> usize {
+        self.address / GRANULE / BUCKETS
+    }
+
     /// Accesses of different sizes to the same bytes synchronise on every processor.
     #[inline(always)]
     pub fn each_overlapping(&mut self, mut visit: impl FnMut(&mut Object)) {
-        let mut next = self.first.as_deref_mut();
+        let (mut way, mut next) = (self.way(), self.first.as_deref_mut());
         while let Some(object) = next {
             if object.address.wrapping_sub(self.address) < self.size
                 || self.address.wrapping_sub(object.address) < object.size as usize
             {
                 visit(object);
             }
-            next = object.next.as_deref_mut();
+            (next, way) = (object.branches[way % 2].as_deref_mut(), way / 2);
         }
     }
 
     /// The object of exactly this range, unless it is new and there is no memory for it.
     #[inline(always)]
     pub fn exact(&mut self, arena: &Arena) -> Option<&mut Object> {
-        let (address, size) = (self.address, self.size as u32);
-        let mut link = &mut *self.first;
+        let (address, size) = (self.address, self.size as u16);
+        let (mut way, mut link) = (self.way(), &mut *self.first);
         while link.as_ref().is_some_and(|object| (object.address, object.size) != (address, size)) {
-            link = &mut link.as_mut()?.next;
+            (link, way) = (&mut link.as_mut()?.branches[way % 2], way / 2);
         }
         if link.is_none() {
             // SAFETY: zeros are integers and `None`s.

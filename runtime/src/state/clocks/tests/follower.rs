@@ -24,7 +24,7 @@ pub struct Limits {
 
 /// # Safety
 /// Zeros are a valid `T`.
-unsafe fn zeroed<T>() -> Box<T> {
+pub unsafe fn zeroed<T>() -> Box<T> {
     // SAFETY: by the contract, and a box has this layout.
     unsafe { Box::from_raw(NonNull::new(alloc_zeroed(Layout::new::<T>())).unwrap().as_ptr().cast()) }
 }

@@ -1,3 +1,4 @@
+mod crowding;
 mod exact;
 mod follower;
 mod interleavings;
