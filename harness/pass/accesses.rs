@@ -77,11 +77,11 @@ pub fn unhook_private(function: Value) -> bool {
     !needless.is_empty()
 }
 
-fn is_plain(access: Value) -> bool {
+pub fn is_plain(access: Value) -> bool {
     llvm!(GetOrdering(access) -> u32) == 0
 }
 
-fn is_volatile(access: Value) -> bool {
+pub fn is_volatile(access: Value) -> bool {
     llvm!(GetVolatile(access) -> i32) != 0
 }
 

@@ -7,7 +7,7 @@ use crate::callees::{self, Callee};
 use crate::emit::Emitter;
 use crate::llvm::{Module, Value, WHOLE_FUNCTION, attribute_kind};
 use crate::pass_protocol::job;
-use crate::{atomics, standard};
+use crate::{atomics, standard, unread};
 
 /// The label of a function that has been through this stage.
 pub const HOOKED: &str = "kcsan-hooked";
@@ -54,6 +54,9 @@ pub fn insert(module: Module, settings: &Settings) {
         // Before inlining, which would hide the names.
         standard::adapt(&emitter, function);
         keep_wrapped_calls(&emitter, function, settings);
+        if function.has_attribute(WHOLE_FUNCTION, SANITIZED) {
+            unread::drop_loads(function);
+        }
     }
     // Link-time optimisation brings in std's functions, beside others that are optimised already.
     let is_from_source = functions.iter().any(|function| function.has_attribute(WHOLE_FUNCTION, SANITIZED));

@@ -21,6 +21,7 @@ mod hooks;
 mod pass_protocol;
 mod prebuilt;
 mod standard;
+mod unread;
 
 use std::env;
 use std::ffi::{CStr, c_void};

@@ -46,6 +46,7 @@ pub mod opcode {
     pub const LOAD: u32 = 27;
     pub const STORE: u32 = 28;
     pub const ELEMENT_POINTER: u32 = 29;
+    pub const TRUNCATE: u32 = 30;
     pub const COMPARE: u32 = 42;
     pub const CALL: u32 = 45;
     pub const FENCE: u32 = 55;

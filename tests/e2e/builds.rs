@@ -122,6 +122,15 @@ fn doctests_take_libtests_arguments() {
 }
 
 #[test]
+fn words_after_two_dashes_reach_the_tests_without_a_command() {
+    let line = "--test clean -- --list --exact park_and_unpark";
+    Run::of(&mut Project::fixture("shapes").command(line))
+        .exiting(0)
+        .saying("park_and_unpark")
+        .not_saying("fences");
+}
+
+#[test]
 fn a_word_that_is_no_command_is_refused() {
     for line in ["doctr", "--preset strict test"] {
         Run::of(&mut Project::new("", "").command(line)).exiting(2).saying("is not a command");

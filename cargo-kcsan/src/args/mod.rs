@@ -22,8 +22,8 @@ const EXIT_CODES: &str =
 /// Finds data races in Rust and in the C that it links. With no command, runs the tests.
 #[derive(Debug, Parser)]
 #[command(name = "cargo-kcsan", bin_name = "cargo kcsan", version, args_conflicts_with_subcommands = true, after_help = EXIT_CODES)]
-// Without a command, a word is parsed only in order to be refused.
-#[command(mut_arg("filter", |filter| filter.hide(true)))]
+// Without a command, a word is parsed only in order to be refused. `mut_arg` would move it behind `--`.
+#[command(mut_args(|arg| if arg.get_id() == "filter" { arg.hide(true) } else { arg }))]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Option<Command>,
