@@ -18,6 +18,9 @@ const EMULATION_FACTOR: u32 = 10;
 
 /// The further runs of a binary may take this part of the time of its first,
 const SHARE: u32 = 8;
+/// or this part of what goes beyond `LONG`, since each further schedule finds less than the last,
+const SHARE_WHEN_LONG: u32 = 32;
+const LONG: Duration = Duration::from_secs(8);
 /// and this much besides, which all binaries divide among them.
 const FLOOR: Duration = Duration::from_millis(400);
 /// A short binary may go on until its share of this has passed, since nobody minds such a wait.
@@ -90,7 +93,8 @@ impl Effort {
         binaries: usize,
         tests_by_luck: usize,
     ) -> Option<Budget> {
-        let exploring = first_runs / SHARE
+        let exploring = first_runs.min(LONG) / SHARE
+            + first_runs.saturating_sub(LONG) / SHARE_WHEN_LONG
             + (FLOOR.div_f64(binaries.max(1) as f64) + FOR_LUCK.mul_f64(tests_by_luck as f64))
                 * self.slowdown();
         let exploring = exploring.max(UNNOTICED.div_f64(binaries.max(1) as f64).saturating_sub(first_runs));
