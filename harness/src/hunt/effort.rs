@@ -9,6 +9,8 @@ const SUSPECT_TIME: Duration = Duration::from_millis(1500);
 /// For other schedules, which may turn up new suspects.
 const EXPLORING_TIME: Duration = Duration::from_millis(750);
 const EXPLORING_RUNS: u32 = 12;
+/// Threads that have shared nothing may do so when another of them is first.
+const RUNS_UNTIL_SHARING: u32 = 8;
 /// Without the clocks there is nothing to aim at.
 const SAMPLING_TIME: Duration = Duration::from_millis(500);
 const SAMPLING_RUNS: u32 = 10;
@@ -80,8 +82,10 @@ impl Effort {
         };
         let suspect_time = (first_run + SUSPECT_TIME * (1 + u32::from(leads.has_fresh()))) * scale;
         let schedules = EXPLORING_RUNS * scale * (1 + 2 * u32::from(leads.has_unconfirmed()));
-        let may_explore =
-            spent.shares_memory && (spent.exploring_runs < schedules || leads.has_untried(false));
+        let may_explore = match spent.shares_memory {
+            true => spent.exploring_runs < schedules || leads.has_untried(false),
+            false => spent.has_threads && spent.runs < RUNS_UNTIL_SHARING * scale,
+        };
         (leads.has_untried(true) && time < suspect_time)
             || (may_explore && (time < EXPLORING_TIME * scale * scale || spent.runs < scale))
     }

@@ -183,7 +183,8 @@ impl<'a> Binary<'a> {
         if let Some(whole) = whole.filter(|whole| whole.at_once() > 1 && !places.contains_key(TOGETHER)) {
             let result = TestResult { runs: 1, ..self.result(TOGETHER, Status::Passed) };
             let mut together = quarry(whole.clone(), result, first.elapsed);
-            together.spent.has_threads = true;
+            // With the clocks, only a suspect between two tests is a reason to run them together again.
+            together.spent.has_threads = !self.hunt.scouts();
             places.insert(TOGETHER, quarries.len());
             quarries.push(together);
         }
