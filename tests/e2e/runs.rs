@@ -82,6 +82,15 @@ fn effort_follows_the_sharing() {
 }
 
 #[test]
+fn threads_that_have_shared_nothing_get_other_schedules() {
+    let project = Project::new("", "#[test] fn apart() { std::thread::spawn(|| ()).join().unwrap() }");
+    until(|| match project.hunt("test --lib --fresh").outcome.tests[0].runs {
+        1 => Err("a second run".to_owned()),
+        _ => Ok(()),
+    });
+}
+
+#[test]
 fn a_known_race_is_aimed_at_first_and_damaged_state_is_dropped() {
     let project = Project::new("", RACY);
     // Under this preset a race needs a watchpoint, and so a suspect.
