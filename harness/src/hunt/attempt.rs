@@ -46,6 +46,8 @@ pub(super) struct Fate {
     pub(super) status: Status,
     /// A crash or a deadlock, which no timing may cause in a correct program.
     pub(super) is_grave: bool,
+    /// It ran out of time while it was at work.
+    pub(super) may_be_slow: bool,
     pub(super) output: String,
     pub(super) elapsed: Duration,
 }
@@ -255,6 +257,7 @@ impl<'a> Binary<'a> {
         Fate {
             status,
             is_grave: status.is_failure() && (*is_deadlock || is_crash),
+            may_be_slow: status == Status::TimedOut && finished.was_busy,
             output,
             elapsed: ending.elapsed,
         }
@@ -300,7 +303,13 @@ fn fates_of_tests<'a>(job: &Job<'a>, finished: &Finished, process: &Fate) -> Has
         let output = if ended.status.is_failure() { printed() } else { String::new() };
         Some((
             *names.get(&*ended.name)?,
-            Fate { status: ended.status, is_grave: false, output, elapsed: ended.elapsed },
+            Fate {
+                status: ended.status,
+                is_grave: false,
+                may_be_slow: false,
+                output,
+                elapsed: ended.elapsed,
+            },
         ))
     };
     finished.tests.iter().filter_map(fate).collect()

@@ -112,6 +112,12 @@ impl Effort {
         const LATER: Duration = Duration::from_secs(10);
         self.timeout.unwrap_or(first_run.map_or(FIRST, |first_run| LATER + first_run * 10))
     }
+
+    /// Whether the detector alone can make a test that takes so long without it miss a limit of our choice.
+    pub(super) fn explains_timeout(self, undisturbed: Duration) -> bool {
+        const MOST_SLOWDOWN: u32 = 20;
+        self.timeout.is_none() && undisturbed * MOST_SLOWDOWN >= self.timeout(None)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -127,5 +133,18 @@ impl Budget {
         let limit = self.exploring + FOR_EACH_RACING_TEST.mul_f64(racing_tests as f64);
         used + spent.last_run <= limit
             || (leads.has_untried(true) && (used < limit + self.suspects || spent.runs == 1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_long_test_is_excused_and_only_from_our_own_limit() {
+        let seconds = Duration::from_secs;
+        assert!(Effort::default().explains_timeout(seconds(15)));
+        assert!(!Effort::default().explains_timeout(seconds(1)));
+        assert!(!Effort { timeout: Some(seconds(120)), ..Effort::default() }.explains_timeout(seconds(15)));
     }
 }

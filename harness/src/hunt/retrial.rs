@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -21,7 +21,7 @@ const HEAD_STARTS_MS: [u64; 3] = [0, 50, 250];
 
 pub(super) enum Ruling {
     Counts,
-    /// It comes again with the detector on, and goes with it off.
+    /// It goes with the detector off, and comes again with it on or is explained by its cost.
     Detector,
     /// It passes alone, and fails beside a binary that `cargo test` would not have run at the same time.
     Neighbour,
@@ -54,10 +54,17 @@ impl<'a> Binary<'a> {
             if test == TOGETHER && failures[test].status == Status::TimedOut {
                 continue;
             }
+            let start = Instant::now();
             match self.failing(&alone(test), off, &permit)?.remove(test) {
                 // Alone, it also shows what it printed past libtest's capture.
                 Some(again) if again.status == failures[test].status => _ = failures.insert(test, again),
                 Some(_) => {}
+                None if failures[test].may_be_slow && self.hunt.effort.explains_timeout(start.elapsed()) => {
+                    let advice =
+                        "\nIt is slow, and only its start was checked. Raise --timeout to check it all.\n";
+                    failures.entry(test).and_modify(|fate| fate.output += advice);
+                    rulings.insert(test, Ruling::Detector);
+                }
                 None => open.push(test),
             }
         }

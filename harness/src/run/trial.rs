@@ -12,7 +12,7 @@ use super::emulation::is_emulated;
 use super::events::{Event, Reader};
 use super::hang::{self, Vigil};
 use super::libtest::{self, Selection};
-use super::load::Meter;
+use super::load::{CORE, Meter};
 use super::process::{Ending, Launch, Supervision};
 use super::session::Session;
 use super::tally::{Ended, Tally};
@@ -36,6 +36,8 @@ pub(crate) struct Trial<'a> {
 pub(crate) struct Finished {
     pub(crate) ending: Ending,
     pub(crate) is_deadlock: bool,
+    /// It had work for a processor when it was last looked at.
+    pub(crate) was_busy: bool,
     /// Those of the selected tests that libtest saw to their end.
     pub(crate) tests: Vec<Ended>,
     pub(crate) session: Session,
@@ -68,7 +70,7 @@ impl Trial<'_> {
         // A program on our own streams may be waiting for its user.
         let mut vigil = self.supervision.kept_bytes.map(|_| Vigil::new(self.tests.is_some()));
         let start = Instant::now();
-        let (mut meter, mut is_deadlock) = (Meter::start(), false);
+        let (mut meter, mut is_deadlock, mut was_busy) = (Meter::start(), false, false);
         let on_output = |output: &[u8]| tally.borrow_mut().read(output, start.elapsed());
         let ending = launch.run(self.supervision, on_output, |process| {
             let is_overdue =
@@ -77,7 +79,10 @@ impl Trial<'_> {
             if self.is_enough.is_some_and(Cell::get) {
                 return ControlFlow::Break(());
             }
-            meter.read(process).into_iter().for_each(&mut on_load);
+            if let Some(load) = meter.read(process) {
+                was_busy = load >= CORE / 2;
+                on_load(load);
+            }
             // An emulator catches every signal, so there only the runtime knows.
             let expects_alarm = || match is_emulated(&launch.executable) {
                 true => session.header().handles_alarm.load(Relaxed) != 0,
@@ -103,6 +108,7 @@ impl Trial<'_> {
         Ok((!ending.is_interrupted || !tests.is_empty()).then_some(Finished {
             ending,
             is_deadlock,
+            was_busy,
             tests,
             session,
         }))
