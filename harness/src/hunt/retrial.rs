@@ -51,7 +51,8 @@ impl<'a> Binary<'a> {
         let mut open = Vec::new();
         for test in doubtful {
             // Tests that hang only together have had their time.
-            if test == TOGETHER && failures[test].status == Status::TimedOut {
+            let hangs_together = test == TOGETHER && failures[test].status == Status::TimedOut;
+            if hangs_together && !failures[test].may_be_slow {
                 continue;
             }
             let start = Instant::now();
@@ -65,6 +66,7 @@ impl<'a> Binary<'a> {
                     failures.entry(test).and_modify(|fate| fate.output += advice);
                     rulings.insert(test, Ruling::Detector);
                 }
+                None if hangs_together => {}
                 None => open.push(test),
             }
         }
