@@ -1,8 +1,8 @@
 //! Turns what a run logged into races with names.
 
 pub(crate) mod doctest;
-pub(crate) mod doubts;
 mod instructions;
+pub(crate) mod limitations;
 pub(crate) mod naming;
 pub(crate) mod orderings;
 mod speculation;

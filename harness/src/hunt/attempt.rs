@@ -13,7 +13,7 @@ use super::binary::Binary;
 use super::job::Job;
 use super::leads::{Pair, pair};
 use super::machine::{Permit, lock};
-use super::roll::has_company;
+use super::roll::is_concurrent;
 use super::state::Progress;
 use crate::evidence::doctest::Relocation;
 use crate::evidence::naming::thread_name;
@@ -117,7 +117,7 @@ impl<'a> Binary<'a> {
         let shares_memory = header.shares_memory.load(Relaxed) != 0;
         let has_threads = header.nested_threads.load(Relaxed) != 0 || header.attached.load(Relaxed) > 1;
         let is_threaded = |test: &&str| {
-            has_company(&header.roster, test)
+            is_concurrent(&header.registry, test)
                 || (job.tests.len() == 1 && (has_threads || (shares_memory && !self.is_libtest())))
         };
         Ok(Some(Observation {
@@ -140,7 +140,7 @@ impl<'a> Binary<'a> {
             settings.flags &= !flag::EARLY_ENABLE;
         }
         let plan = Plan {
-            scout: (hunt.scouts() && !attempt.is_off).into(),
+            runs_clocks: (hunt.scouts() && !attempt.is_off).into(),
             lists_orderings: (hunt.ledger.is_some() && !attempt.is_off).into(),
             libtest: self.is_libtest().into(),
             is_thorough: hunt.effort.stress.into(),
@@ -215,7 +215,7 @@ impl<'a> Binary<'a> {
         coverage.had_threads |= header.nested_threads.load(Relaxed) != 0;
         coverage.was_enabled |= header.settings.flags & flag::EARLY_ENABLE != 0
             || header.control.was_switched_on.load(Relaxed) != 0;
-        coverage.doubts |= header.doubts.load(Relaxed);
+        coverage.limitations |= header.limitations.load(Relaxed);
         drop(coverage);
         let checked = &mut lock(&self.hunt.outcome).checked;
         checked.runs += 1;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use kcsan_runtime::wire::ThreadName;
-use kcsan_runtime::wire::roster::{Roster, cut_name, logged_name};
+use kcsan_runtime::wire::registry::{Registry, cut_name, logged_name};
 
 use crate::evidence::naming::{Namer, thread_name};
 use crate::run::events::RawRace;
@@ -23,10 +23,10 @@ fn roots_of(test: &str) -> BTreeSet<ThreadName> {
 }
 
 /// Whether the test has started a thread or a process, or set a signal handler.
-pub(super) fn has_company(roster: &Roster, test: &str) -> bool {
-    roster.has_company(&logged_name(test.as_bytes()))
-        || (roster.whole_name(&logged_name(test.as_bytes())).next().is_none()
-            && roster.has_company(&cut_name(test.as_bytes())))
+pub(super) fn is_concurrent(registry: &Registry, test: &str) -> bool {
+    registry.is_concurrent(&logged_name(test.as_bytes()))
+        || (registry.whole_name(&logged_name(test.as_bytes())).next().is_none()
+            && registry.is_concurrent(&cut_name(test.as_bytes())))
 }
 
 impl<'a> Roll<'a> {

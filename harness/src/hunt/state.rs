@@ -11,7 +11,7 @@ use super::machine::{Machine, lock};
 use super::rerun::Rerun;
 use crate::build::Program;
 use crate::config::filter::Filter;
-use crate::evidence::doubts;
+use crate::evidence::limitations;
 use crate::evidence::naming::Namer;
 use crate::model::partition::Partition;
 use crate::model::{Outcome, Race, Status, TestResult};
@@ -73,8 +73,8 @@ pub(crate) struct Hunt<'a> {
 pub(crate) struct Coverage {
     pub(super) was_enabled: bool,
     pub(super) had_threads: bool,
-    /// Bits of `wire::doubt`.
-    pub(super) doubts: u32,
+    /// Bits of `wire::limitation`.
+    pub(super) limitations: u32,
     /// Tests matched, though this shard may hold none of them, or they were only to be listed.
     pub(super) had_tests: bool,
 }
@@ -101,9 +101,10 @@ impl Hunt<'_> {
             .not_instrumented
             .extend(self.filter.territories.iter().filter_map(|territory| territory.opted_out_as.clone()));
         if self.config.flag(Key::Strict) {
-            outcome
-                .warnings
-                .extend(doubts::warnings(lock(&self.coverage).doubts, self.config.flag(Key::WeakMemory)));
+            outcome.warnings.extend(limitations::warnings(
+                lock(&self.coverage).limitations,
+                self.config.flag(Key::WeakMemory),
+            ));
         }
         let cause = self.why_nothing_was_checked(&outcome);
         outcome.warnings.extend(cause.map(|cause| format!("{NOTHING_CHECKED}: {cause}")));

@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use kcsan_runtime::wire::postmortem::{self, LastStack};
-use kcsan_runtime::wire::roster::Roster;
+use kcsan_runtime::wire::registry::Registry;
 use kcsan_runtime::wire::{self, AtomicSite, Blame, Header, Plain, RecordHead, Suspect, tag};
 
 use super::names;
@@ -40,7 +40,7 @@ pub(crate) enum Event {
 
 /// The words of a log that have been handed out so far.
 #[derive(Clone, Copy)]
-pub(crate) struct Log<'a>(&'a [AtomicU64], Option<&'a Roster>);
+pub(crate) struct Log<'a>(&'a [AtomicU64], Option<&'a Registry>);
 
 impl Log<'_> {
     /// # Safety
@@ -50,7 +50,7 @@ impl Log<'_> {
         unsafe {
             let bytes = ((*header).log_end.load(Relaxed) as usize).min(wire::SESSION_BYTES - wire::LOG_START);
             let words = std::slice::from_raw_parts(header.byte_add(wire::LOG_START).cast(), bytes / 8);
-            Self(words, Some(&(*header).roster))
+            Self(words, Some(&(*header).registry))
         }
     }
 }
@@ -89,7 +89,7 @@ impl Reader {
         }
     }
 
-    fn decode(&mut self, head: RecordHead, body: &[u8], roster: Option<&Roster>) -> Option<Event> {
+    fn decode(&mut self, head: RecordHead, body: &[u8], registry: Option<&Registry>) -> Option<Event> {
         let modules = || self.modules.get(&head.pid).cloned().unwrap_or_default();
         match head.tag {
             tag::SUSPECT => Some(Event::Suspect(Suspect::split_from(body)?.0, modules())),
@@ -98,12 +98,12 @@ impl Reader {
                 let (race, mut rest) = wire::Race::split_from(body)?;
                 let blame = take(&mut rest, race.blame_count)?;
                 let thread_names = [&race.watcher, &race.partner]
-                    .map(|side| names::whole(roster, &side.name, &side.root_name));
+                    .map(|side| names::whole(registry, &side.name, &side.root_name));
                 Some(Event::Race(Box::new(RawRace { race, blame, modules: modules(), thread_names })))
             }
             postmortem::TAG => {
                 let (last, _) = LastStack::split_from(body)?;
-                let thread_name = names::whole(roster, &last.name, &last.root_name);
+                let thread_name = names::whole(registry, &last.name, &last.root_name);
                 Some(Event::LastStack(Box::new(RawStack { last, thread_name, modules: modules() })))
             }
             tag::MODULES => {

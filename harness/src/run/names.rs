@@ -1,11 +1,11 @@
 //! The names of threads, as a person should see them.
 
 use kcsan_runtime::wire::ThreadName;
-use kcsan_runtime::wire::roster::{Roster, cut_name};
+use kcsan_runtime::wire::registry::{Registry, cut_name};
 
 /// A thread that was given no name has the start of its parent's, so it goes by its test's.
-pub(super) fn whole(roster: Option<&Roster>, name: &ThreadName, root_name: &ThreadName) -> String {
-    let look_up = |logged| roster.map(|roster| roster.whole_name(logged).collect::<Vec<u8>>());
+pub(super) fn whole(registry: Option<&Registry>, name: &ThreadName, root_name: &ThreadName) -> String {
+    let look_up = |logged| registry.map(|registry| registry.whole_name(logged).collect::<Vec<u8>>());
     let own = look_up(name).filter(|own| !own.is_empty());
     let whole = own.or_else(|| look_up(root_name).filter(|root| cut_name(root) == *name));
     let cut = name.split(|&byte| byte == 0).next().unwrap_or_default();

@@ -85,13 +85,13 @@ impl Session {
 
     /// The programs that were started from a checked process, and are not instrumented.
     pub(crate) fn unchecked_children(&self) -> Vec<String> {
-        let roster = &self.header().roster;
-        let Some(attached) = roster.attached().map(Iterator::collect::<HashSet<u32>>) else {
+        let registry = &self.header().registry;
+        let Some(attached) = registry.attached().map(Iterator::collect::<HashSet<u32>>) else {
             return Vec::new();
         };
         // After a failed `exec`, it is the last program that counts.
         let unchecked: HashMap<u32, _> =
-            roster.started().filter(|(process, _)| !attached.contains(process)).collect();
+            registry.started().filter(|(process, _)| !attached.contains(process)).collect();
         unchecked
             .into_values()
             .map(|program| String::from_utf8_lossy(&program.collect::<Vec<u8>>()).into_owned())

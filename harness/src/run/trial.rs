@@ -92,7 +92,7 @@ impl Trial<'_> {
             if !is_deadlock && !is_overdue {
                 return ControlFlow::Continue(());
             }
-            if session.header().roster.attached().is_some_and(|mut all| all.any(|known| known == process)) {
+            if session.header().registry.attached().is_some_and(|mut all| all.any(|known| known == process)) {
                 session.header().wants_stacks.store(1, Relaxed);
                 let (mut awaited, asked) =
                     (hang::ask_for_stacks(process, self.tests.is_some()), Instant::now());

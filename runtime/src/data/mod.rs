@@ -1,8 +1,8 @@
 //! Plain data that knows nothing of threads.
 
-linked_modules!(dice zeroed);
+linked_modules!(random zeroed);
 
 pub mod arena;
 pub mod hash;
+pub mod shadow_value;
 pub mod span;
-pub mod trace;

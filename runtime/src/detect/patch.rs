@@ -16,8 +16,8 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 use crate::data::zeroed::Zeroed;
 use crate::platform::{self, CallSite, SignalsBlocked};
 use crate::state::access::Access;
-use crate::state::peer;
 use crate::state::session::{self, Session};
+use crate::state::thread_info;
 use crate::wire::{Kind, flag};
 
 const LIVE_NS: u64 = 3_000_000;
@@ -103,7 +103,7 @@ impl Drop for Live {
 
 /// Switches off the call that made `access`, for this rest and all later ones.
 pub fn retire(access: &Access) {
-    if access.is(Kind::REMOVABLE) && !access.is_excused() {
+    if access.is(Kind::REMOVABLE) && !access.is_ignored() {
         with_list(1, |list| {
             let site = CallSite::before(access.caller.pc, &list.text).filter(|_| is_resting());
             if let (Some(site), Some(entry)) = (site, list.sites.get_mut(list.length)) {
@@ -126,7 +126,7 @@ pub fn note_surplus(session: Session, now: u64) {
         && session.has(flag::PATCH_CALLS)
         && (1..50).contains(&session.settings.stall_budget_percent);
     let ripe = now > session::started_at() + WARM_UP_NS && !TIMER_STARTED.load(Relaxed);
-    if wanted && ripe && peer::is_multithreaded() && !TIMER_STARTED.swap(true, Relaxed) {
+    if wanted && ripe && thread_info::is_multithreaded() && !TIMER_STARTED.swap(true, Relaxed) {
         let text = platform::own_text();
         // Where policy forbids writable code, the calls simply stay.
         if platform::make_code_writable(&text) && with_list(1, |list| list.text = text) {

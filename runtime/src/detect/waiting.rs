@@ -4,7 +4,7 @@
 use crate::data::hash;
 use crate::platform;
 use crate::state::access::{Access, Atomic};
-use crate::state::track::Poll;
+use crate::state::thread_state::Poll;
 
 /// Finding one value in an atomic so often in a row looks like waiting.
 const PATIENCE: u32 = 128;
@@ -16,19 +16,19 @@ const YIELDS_BEFORE_DOUBLING: u32 = 16;
 
 #[inline(always)]
 pub fn after_atomic(access: &Access, atomic: Atomic, found: u64) {
-    let Some(track) = access.local.track.get().filter(|track| track.alone_since.get().is_none()) else {
+    let Some(state) = access.local.state.get().filter(|state| state.alone_since.get().is_none()) else {
         return;
     };
     let address = access.span.address;
-    let entry = &track.polls[hash::short(address, 8) % track.polls.len()];
-    let (last, writes) = (entry.get(), track.atomic_writes.get());
+    let entry = &state.polls[hash::short(address, 8) % state.polls.len()];
+    let (last, writes) = (entry.get(), state.atomic_writes.get());
     let weight = match atomic.reads() && (last.address, last.found) == (address, found) {
         true if last.writes == writes => last.weight.wrapping_add(IDLE_WEIGHT),
         true => last.weight.wrapping_add(1),
         false => 0,
     };
     let writes = writes.wrapping_add(atomic.writes().into());
-    track.atomic_writes.set(writes);
+    state.atomic_writes.set(writes);
     entry.set(Poll { address, found, writes, weight });
     let patience = || (weight / YIELDS_BEFORE_DOUBLING).next_power_of_two().clamp(PATIENCE, LONGEST_PATIENCE);
     if weight >= PATIENCE && weight ^ last.weight >= patience() {

@@ -11,12 +11,12 @@ use super::watch::stall;
 use crate::platform;
 use crate::state::access::Access;
 use crate::state::session::Session;
-use crate::state::track::{Track, WORLD};
-use crate::state::{peer, targets};
+use crate::state::thread_state::{CLOCKS, ThreadState};
+use crate::state::{targets, thread_info};
 use crate::wire::{Progress, Target};
 
 /// Other partners that may hit a hold before it stops waiting for its own.
-const MOST_STRANGERS: u32 = 4;
+const MOST_OTHER_PARTNERS: u32 = 4;
 /// How far a hold may be drawn out while other holds keep its partner back.
 const MOST_EXTENSION: u64 = 5;
 /// A thread that has not begun to run, on a loaded machine, is waited for this long.
@@ -39,10 +39,10 @@ fn holds_at(session: Session, site: u32) -> impl Iterator<Item = Hold> {
 }
 
 #[inline(never)]
-pub fn pursue(access: &Access, track: &Track, site: u32) {
+pub fn hold_at(access: &Access, state: &ThreadState, site: u32) {
     // SAFETY: our own, for a moment.
-    let age = WORLD.lanes.epoch(track.lane.get()) - unsafe { track.timeline() }.first_epoch();
-    let occurrence = track.visit(site);
+    let age = CLOCKS.slots.epoch(state.slot.get()) - unsafe { state.clocks() }.first_epoch();
+    let occurrence = state.visit(site);
     let chosen =
         holds_at(access.session, site).filter(|hold| hold.selects(access, age, occurrence) && hold.begin());
     // One stall serves every target of the site.
@@ -54,7 +54,7 @@ pub fn pursue(access: &Access, track: &Track, site: u32) {
 fn stall(access: &Access, hold: Hold) {
     let _live = patch::Live::now();
     let start = platform::now();
-    for _ in 0..MOST_STRANGERS {
+    for _ in 0..MOST_OTHER_PARTNERS {
         let Some(partner) = stall::watch_until(access, true, || hold.deadline(start)) else { break };
         hold.met(partner);
         if hold.has_succeeded() {
@@ -95,7 +95,7 @@ impl Hold {
         let length = length + (start >> 4) % (length / 4 + 1);
         let extended = (start.max(LAST_HOLD_END.load(Relaxed)) + length).min(start + length * MOST_EXTENSION);
         let now = platform::now();
-        if now >= extended && now < start + STARTING_THREAD_NS && peer::STARTING.load(Relaxed) != 0 {
+        if now >= extended && now < start + STARTING_THREAD_NS && thread_info::STARTING.load(Relaxed) != 0 {
             LAST_HOLD_END.store(now, Relaxed);
             return now + length;
         }

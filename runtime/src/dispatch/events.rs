@@ -1,13 +1,13 @@
 //! One access or atomic operation: look for a watchpoint, tell the clocks, and perhaps stall.
 
-use super::turn::enter;
+use super::entry::enter;
+use crate::data::shadow_value::ShadowValue;
 use crate::data::span::Span;
-use crate::data::trace::Trace;
 use crate::detect::watch::{hit, table};
 use crate::detect::{order, sampler, stress, waiting, witness};
 use crate::platform::Caller;
 use crate::state::access::{Access, Pending};
-use crate::state::{excuse, targets, thread};
+use crate::state::{benign, targets, thread};
 use crate::wire::{Kind, Operation, Order, flag};
 
 #[inline(always)]
@@ -22,12 +22,12 @@ fn show_to_watchpoints(access: &Access) {
     if access.mask == 0 && table::may_be_watched(&access.span) {
         hit::hit_watchpoints(access);
     }
-    if access.is_excused() {
+    if access.is_ignored() {
         if access.is(Kind::WRITE) {
-            excuse::note_write(&access.span);
+            benign::note_write(&access.span);
         }
-    } else if let Some((site, track)) = targets::site_of(access).zip(access.local.track.get()) {
-        witness::pursue(access, track, site);
+    } else if let Some((site, state)) = targets::site_of(access).zip(access.local.state.get()) {
+        witness::hold_at(access, state, site);
         // A signal handler may have run during the stall.
         order::settle(access.local);
     }
@@ -41,11 +41,11 @@ pub fn check(access: &Access) {
         show_to_watchpoints(access);
     }
     if due {
-        sampler::sample(access, is_checked && !access.is(Kind::MARKED) && !access.is_excused());
+        sampler::sample(access, is_checked && !access.is(Kind::MARKED) && !access.is_ignored());
         order::settle(access.local);
     }
     match access.is(Kind::FREE) {
-        true if is_checked && !access.is_excused() => order::free(access),
+        true if is_checked && !access.is_ignored() => order::free(access),
         true => order::forget(access.span.address, access.span.size),
         false if is_checked || access.is(Kind::MARKED) => order::remember(access),
         false => {}
@@ -68,7 +68,7 @@ fn plain_unless_known(address: usize, size: usize, kind: Kind, caller: Caller) {
     let local = thread::local();
     let (stamp, skip, span) = (local.stamp.get(), local.skip.get(), Span { address, size, kind });
     // While the clocks run, most accesses repeat what the thread has done before.
-    if stamp != Trace::NONE
+    if stamp != ShadowValue::NONE
         && skip != 0
         && !kind.has(Kind::VOLATILE | Kind::ASSERT)
         && order::adds_little(local, stamp, span, caller)
@@ -95,7 +95,7 @@ pub fn free(address: usize, size: usize, caller: Caller) {
     if is_checked.flatten().is_none() {
         order::forget(address, size);
     }
-    excuse::forget_ranges_in(&span);
+    benign::forget_ranges_in(&span);
 }
 
 /// Performs and checks an atomic operation.
@@ -110,7 +110,7 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
         if is_checked
             && (table::scalar_may_be_watched(address)
                 || targets::may_include(caller.pc)
-                || access.is_excused())
+                || access.is_ignored())
         {
             let forecast = pending.forecast().operation;
             access.span.kind = forecast.kind();
@@ -120,7 +120,7 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
             }
             show_to_watchpoints(&access);
         }
-        let done = order::atomic(&access, is_checked && !access.is_excused(), pending);
+        let done = order::atomic(&access, is_checked && !access.is_ignored(), pending);
         stress::after_atomic(&access, done);
         waiting::after_atomic(&access, done, pending.found());
     });

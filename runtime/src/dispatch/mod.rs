@@ -1,8 +1,8 @@
 //! The slow path of every hook: takes a turn in the runtime, and hands the event to each detector.
 
+mod entry;
 mod events;
-pub mod life;
-mod turn;
+pub mod lifecycle;
 
+pub use entry::enter;
 pub use events::{atomic, check, fence, free, plain, scalar};
-pub use turn::enter;

@@ -10,14 +10,14 @@ use crate::platform::{self, Caller};
 use crate::state::access::Access;
 use crate::state::session::Session;
 use crate::state::thread::{self, Context};
-use crate::state::{excuse, lives};
+use crate::state::{benign, past_threads};
 use crate::wire::{Header, Kind};
 
 /// Unbalanced calls are the program's mistake, and must not wrap around.
 pub(super) fn annotate(change: impl FnOnce(&mut Context)) {
     let local = thread::local();
     local.change_context(change);
-    local.pay_attention();
+    local.leave_fast_path();
 }
 
 #[unsafe(no_mangle)]
@@ -61,7 +61,7 @@ fn assertion_kind(no_reads: bool) -> Kind {
 
 #[inline(always)]
 fn check(address: usize, size: usize, kind: Kind) {
-    if super::memory::needs_attention(address, size) {
+    if super::memory::needs_slow_path(address, size) {
         dispatch::plain(address, size, kind, platform::caller());
     }
 }
@@ -82,7 +82,7 @@ fn with_assertion<R>(span: Span, caller: Caller, action: impl FnOnce(Access) -> 
 
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_assert_exclusive_bits(address: usize, size: usize, mask: u64) {
-    if mask != 0 && super::memory::needs_attention(address, size) {
+    if mask != 0 && super::memory::needs_slow_path(address, size) {
         let span = Span { address, size, kind: assertion_kind(false) };
         with_assertion(span, platform::caller(), |access| dispatch::check(&Access { mask, ..access }));
     }
@@ -94,7 +94,7 @@ extern "C" fn __kcsan_begin_scoped(address: usize, size: usize, no_reads: c_int)
     let span = Span { address, size, kind: assertion_kind(no_reads != 0) };
     let begin = |access: Access| {
         dispatch::check(&access);
-        let wanted = size != 0 && access.session.is_enabled() && !access.is_excused();
+        let wanted = size != 0 && access.session.is_enabled() && !access.is_ignored();
         wanted.then(|| scope::begin_scope(&access)).flatten()
     };
     with_assertion(span, platform::caller(), begin).flatten().unwrap_or(0)
@@ -107,7 +107,7 @@ extern "C" fn __kcsan_end_scoped(token: usize) {
 
 #[unsafe(no_mangle)]
 pub(super) extern "C" fn __kcsan_data_racy(address: usize, size: usize) {
-    excuse::add_range(Span { address, size, kind: Kind::READ_WRITE });
+    benign::add_range(Span { address, size, kind: Kind::READ_WRITE });
 }
 
 #[unsafe(no_mangle)]
@@ -117,7 +117,7 @@ unsafe extern "C" fn __kcsan_control(command: *const u8, length: usize) -> c_int
     let done = dispatch::enter(|session, local| {
         let result = session.control.execute(command);
         local.skip.set(sampler::next_skip(session, local));
-        local.pay_attention();
+        local.leave_fast_path();
         result
     });
     c_int::from(done != Some(Ok(())))
@@ -139,9 +139,9 @@ unsafe extern "C" fn __kcsan_counter(name: *const u8, length: usize, value: *mut
 extern "C" fn __kcsan_capture(token: u32) -> Option<&'static Header> {
     dispatch::enter(|session, local| {
         local.capture.set(token);
-        lives::update(local);
+        past_threads::update(local);
         local.skip.set(sampler::next_skip(session, local));
-        local.pay_attention();
+        local.leave_fast_path();
         session.header()
     })
 }

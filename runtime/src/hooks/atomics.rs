@@ -170,7 +170,7 @@ fn call<T: Word>(
     condition: Option<(T, Order)>,
     run: impl Fn() -> T,
 ) -> T {
-    if thread::local().casual.get() && !table::scalar_may_be_watched(place as usize) {
+    if thread::local().has_fast_atomics.get() && !table::scalar_may_be_watched(place as usize) {
         return run();
     }
     checked(

@@ -3,7 +3,7 @@
 
 use core::ffi::{CStr, c_char, c_int};
 
-use super::unknown;
+use super::uninstrumented;
 use crate::platform;
 use crate::state::session::Session;
 use crate::state::thread;
@@ -13,9 +13,9 @@ use crate::state::thread;
 unsafe fn note(process: u32, program: *const c_char) {
     if let Some(session) = Session::get().filter(|session| session.harness != 0) {
         let owner = thread::local().root_name();
-        session.roster.add_company(&owner);
+        session.registry.add_concurrent(&owner);
         // SAFETY: by the contract.
-        session.roster.add_child(process, unsafe { CStr::from_ptr(program) }.to_bytes(), owner);
+        session.registry.add_child(process, unsafe { CStr::from_ptr(program) }.to_bytes(), owner);
     }
 }
 
@@ -35,7 +35,7 @@ macro_rules! spawn_wrappers {
                 let child = if child.is_null() { &raw mut own } else { child };
                 // SAFETY: the program's own call and pointers.
                 unsafe {
-                    unknown::enter_kernel();
+                    uninstrumented::enter_kernel();
                     let error = real(child, program, a, b, c, d);
                     if error == 0 {
                         note(*child, program);
@@ -62,7 +62,7 @@ macro_rules! exec_wrappers {
                 // SAFETY: the program's own call and pointers.
                 unsafe {
                     note(platform::process_id(), program);
-                    unknown::enter_kernel();
+                    uninstrumented::enter_kernel();
                     real(program, $($argument),*)
                 }
             }

@@ -4,10 +4,10 @@ use core::ffi::{c_int, c_void};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::memory::needs_attention;
+use super::memory::needs_slow_path;
 use crate::detect::order;
 use crate::detect::watch::table::WIDEST_SCALAR;
-use crate::state::{excuse, thread};
+use crate::state::{benign, thread};
 use crate::wire::Kind;
 use crate::{dispatch, platform};
 
@@ -42,7 +42,7 @@ fn as_allocator<R>(call: impl FnOnce() -> R) -> R {
 /// `size` is asked for only off the fast path.
 #[inline(always)]
 fn check_free(block: usize, size: impl FnOnce() -> usize) {
-    if needs_attention(block, WIDEST_SCALAR + 1) || order::checks_accesses() || excuse::has_ranges() {
+    if needs_slow_path(block, WIDEST_SCALAR + 1) || order::checks_accesses() || benign::has_ranges() {
         dispatch::free(block, size(), platform::caller());
     }
 }
@@ -77,7 +77,7 @@ fn check_c_free(block: *mut c_void) {
 /// The rest of the block keeps its history, which must not count if a library allocates it again.
 #[cold]
 fn free_of_unknown_size() -> usize {
-    order::enter_unknown(thread::local());
+    order::enter_uninstrumented(thread::local());
     1
 }
 

@@ -28,7 +28,7 @@ fn readers_of(lock: usize) -> usize {
 
 fn replace_read_lock(old: usize, new: usize) -> bool {
     let held =
-        thread::local().track.get().and_then(|track| track.read_locks.iter().find(|held| held.get() == old));
+        thread::local().state.get().and_then(|state| state.read_locks.iter().find(|held| held.get() == old));
     held.map(|held| held.set(new)).is_some()
 }
 
@@ -41,7 +41,7 @@ fn acquire_for_reading(lock: usize, result: c_int) {
 
 fn acquire_for_writing(lock: usize, result: c_int) {
     if result == 0 {
-        // Unknown code may have ended a read lock that is still listed.
+        // Uninstrumented code may have ended a read lock that is still listed.
         while replace_read_lock(lock, 0) {}
         acquire(lock);
         acquire(readers_of(lock));
@@ -57,7 +57,7 @@ fn acquire_unless_busy(lock: usize, result: c_int) {
     match result {
         BUSY => {}
         // It never unlocked, but its end has released all that it did.
-        OWNER_DIED => order::enter_unknown(thread::local()),
+        OWNER_DIED => order::enter_uninstrumented(thread::local()),
         _ => acquire(lock),
     }
 }

@@ -16,7 +16,7 @@ unsafe extern "C" {
 }
 
 #[inline(always)]
-pub(super) fn needs_attention(address: usize, size: usize) -> bool {
+pub(super) fn needs_slow_path(address: usize, size: usize) -> bool {
     let countdown = &thread::local().countdown;
     countdown.set(countdown.get().wrapping_sub(1));
     countdown.get() < 0 || table::may_be_watched(&Span { address, size, kind: Kind::READ })
@@ -24,7 +24,7 @@ pub(super) fn needs_attention(address: usize, size: usize) -> bool {
 
 #[inline(always)]
 pub(super) fn check(address: usize, size: usize, kind: Kind) {
-    if needs_attention(address, size) {
+    if needs_slow_path(address, size) {
         dispatch::plain(address, size, kind | Kind::REMOVABLE, platform::caller());
     }
 }
@@ -35,7 +35,7 @@ macro_rules! scalar_hooks {
         const _: () = {
             #[unsafe(export_name = concat!($name, $size))]
             extern "C" fn hook(address: usize) {
-                if needs_attention(address, $size) {
+                if needs_slow_path(address, $size) {
                     dispatch::scalar::<$size, { $kind.with(Kind::REMOVABLE).0 }>(address, platform::caller());
                 }
             }
@@ -108,7 +108,7 @@ macro_rules! copy_hooks {
         unsafe extern "C" fn $hook(to: *mut c_void, from: *const c_void, size: usize) -> *mut c_void {
             // SAFETY: the program's own call.
             unsafe {
-                if needs_attention(from as usize, size) || needs_attention(to as usize, size) {
+                if needs_slow_path(from as usize, size) || needs_slow_path(to as usize, size) {
                     checked_copy(to, from, size, platform::caller())
                 } else {
                     $real(to, from, size)
@@ -141,7 +141,7 @@ unsafe fn checked_copy(to: *mut c_void, from: *const c_void, size: usize, caller
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __tsan_memset(to: *mut c_void, byte: c_int, size: usize) -> *mut c_void {
-    if needs_attention(to as usize, size) {
+    if needs_slow_path(to as usize, size) {
         dispatch::plain(to as usize, size, Kind::WRITE, platform::caller());
     }
     // SAFETY: the program's own call.

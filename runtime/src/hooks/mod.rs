@@ -17,4 +17,4 @@ mod start;
 mod system;
 mod threads;
 mod tsan_interface;
-mod unknown;
+mod uninstrumented;

@@ -4,8 +4,8 @@ use core::ffi::{CStr, c_char, c_int};
 
 use crate::dispatch;
 use crate::platform::{self, PAGE_BYTES};
-use crate::state::lives;
-use crate::wire::roster::{self, NAME_BYTES};
+use crate::state::past_threads;
+use crate::wire::registry::{self, NAME_BYTES};
 
 /// How many words of each block are looked at, and how many pointers are followed.
 const WIDTH: usize = 8;
@@ -25,14 +25,14 @@ unsafe extern "C" fn __wrap_pthread_setname_np(handle: usize, name: *const c_cha
             let cut = unsafe { CStr::from_ptr(name) }.to_bytes();
             // std names a thread first of all, while the argument of its routine still leads to its handle.
             let argument =
-                local.peer.get().filter(|_| cut.len() == NAME_BYTES).map(|peer| peer.launch.get().argument);
+                local.info.get().filter(|_| cut.len() == NAME_BYTES).map(|info| info.launch.get().argument);
             let whole =
                 argument.and_then(|argument| (1..=DEPTH).find_map(|depth| search(argument, depth, cut)));
             let long = whole.filter(|whole| whole.len() > NAME_BYTES);
             local
                 .long_name
-                .set(long.inspect(|name| session.roster.add_name(name)).map_or(0, roster::hash_of));
-            lives::update(local);
+                .set(long.inspect(|name| session.registry.add_name(name)).map_or(0, registry::hash_of));
+            past_threads::update(local);
         });
     }
     error

@@ -5,7 +5,7 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::stand_ins;
-use super::unknown::{enter_kernel, has_hooks};
+use super::uninstrumented::{enter_kernel, has_hooks};
 use crate::detect::order::{self, ON};
 use crate::platform::{self, preserving_entry};
 use crate::state::thread;
@@ -34,11 +34,11 @@ extern "C" fn __kcsan_route(function: usize) -> usize {
     if let Some(stand_in) = stand_ins::find(function) {
         return stand_in;
     }
-    let outing = &thread::local().outing;
-    let index = outing.target_count.replace(outing.target_count.get().wrapping_add(1));
+    let uninstrumented = &thread::local().uninstrumented;
+    let index = uninstrumented.target_count.replace(uninstrumented.target_count.get().wrapping_add(1));
     // A signal handler must find the place taken before it holds anything.
     core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
-    outing.targets[usize::from(index) % outing.targets.len()].set(function);
+    uninstrumented.targets[usize::from(index) % uninstrumented.targets.len()].set(function);
     __kcsan_routed_call as extern "C" fn() as usize
 }
 
@@ -50,12 +50,13 @@ preserving_entry!(__kcsan_system_call, ON, system_call, returns);
 
 extern "C" fn routed_call(_: usize, stack: usize, return_address: usize) -> usize {
     let local = thread::local();
-    let index = local.outing.target_count.get().wrapping_sub(1);
-    let function = local.outing.targets[usize::from(index) % local.outing.targets.len()].get();
+    let index = local.uninstrumented.target_count.get().wrapping_sub(1);
+    let function =
+        local.uninstrumented.targets[usize::from(index) % local.uninstrumented.targets.len()].get();
     // As in `__kcsan_route`.
     core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
-    local.outing.target_count.set(index);
-    order::call_unknown(local, stack, platform::code_address(return_address));
+    local.uninstrumented.target_count.set(index);
+    order::call_uninstrumented(local, stack, platform::code_address(return_address));
     function
 }
 
@@ -64,7 +65,7 @@ extern "C" fn call(function: usize, stack: usize, return_address: usize) -> usiz
         return function;
     }
     stand_ins::find(function).unwrap_or_else(|| {
-        order::call_unknown(thread::local(), stack, platform::code_address(return_address));
+        order::call_uninstrumented(thread::local(), stack, platform::code_address(return_address));
         function
     })
 }
@@ -72,12 +73,12 @@ extern "C" fn call(function: usize, stack: usize, return_address: usize) -> usiz
 extern "C" fn function(kept: usize, stack: usize, _: usize) -> usize {
     // SAFETY: on both processors, the word above the stack pointer is the function's return address.
     let return_address = platform::code_address(unsafe { (stack as *const usize).add(1).read() });
-    order::call_unknown(thread::local(), stack + platform::ANNOUNCEMENT_BYTES, return_address);
+    order::call_uninstrumented(thread::local(), stack + platform::ANNOUNCEMENT_BYTES, return_address);
     kept
 }
 
 extern "C" fn assembly(kept: usize, _: usize, _: usize) -> usize {
-    order::enter_unknown(thread::local());
+    order::enter_uninstrumented(thread::local());
     kept
 }
 
@@ -89,10 +90,10 @@ extern "C" fn system_call(kept: usize, _: usize, _: usize) -> usize {
 /// Around assembly that makes calls.
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_unknown_begin() {
-    order::begin_stay(thread::local());
+    order::begin_uninstrumented(thread::local());
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_unknown_end() {
-    order::end_stay(thread::local());
+    order::end_uninstrumented(thread::local());
 }

@@ -34,17 +34,17 @@ unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context:
     // The handler's hooks must see the new context, and the interrupted code the old one.
     compiler_fence(SeqCst);
     // Whoever sent the signal may have released with it, and the handler may have no hooks.
-    order::enter_unknown(local);
+    order::enter_uninstrumented(local);
     if let Some(handler) =
         HANDLERS.get(signal as usize).map(|handler| handler.load(Acquire)).filter(|&address| address != 0)
     {
         // SAFETY: the program's handler. One that takes only the number ignores the other registers.
         unsafe { core::mem::transmute::<usize, Handler>(handler)(signal, info, context) };
     }
-    order::enter_unknown(local);
+    order::enter_uninstrumented(local);
     compiler_fence(SeqCst);
     local.change_context(|context| *context = outer);
-    local.pay_attention();
+    local.leave_fast_path();
     interruption.end();
 }
 
@@ -53,7 +53,7 @@ unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context:
 fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<usize>) -> usize) -> usize {
     let Some(entry) = HANDLERS.get(signal as usize).filter(|_| signal > 0) else { return install(handler) };
     // The handler may rely on what this thread has prepared for it.
-    super::unknown::enter_kernel();
+    super::uninstrumented::enter_kernel();
     let ours = trampoline as Handler as usize;
     let function = handler.filter(|&handler| platform::is_handler_function(handler) && handler != ours);
     let previous = function.map_or_else(|| entry.load(Acquire), |function| entry.swap(function, AcqRel));
@@ -65,7 +65,7 @@ fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<
         && !platform::is_fault(signal)
         && Session::get().is_some_and(|session| session.has(flag::INTERRUPT_WATCHER))
     {
-        thread::local().note_company();
+        thread::local().note_concurrency();
         order::expect_signals();
     }
     match install(handler.map(|handler| function.map_or(postmortem::for_kernel(signal, handler), |_| ours))) {

@@ -3,15 +3,15 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{heap, routing, threads, unknown};
+use super::{heap, routing, threads, uninstrumented};
 use crate::detect::watch::table;
 use crate::detect::{order, patch};
-use crate::dispatch::life;
+use crate::dispatch::lifecycle;
 use crate::platform;
 use crate::report::{postmortem, standalone};
 use crate::state::session::{self, Session};
-use crate::state::{identity, lives, peer, targets, thread};
-use crate::wire::{doubt, flag};
+use crate::state::{identity, past_threads, targets, thread, thread_info};
+use crate::wire::{flag, limitation};
 
 /// The constructor of an object in which our pass or the C shim has marked the calls.
 #[unsafe(no_mangle)]
@@ -21,16 +21,16 @@ extern "C" fn __kcsan_init() {
 
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_init_with_plain_std() {
-    start_in_doubt(doubt::PLAIN_STD);
+    start_without_proofs(limitation::PLAIN_STD);
 }
 
 /// The constructor of an object that has the compiler's hooks and no more.
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_init() {
-    start_in_doubt(doubt::UNMARKED_CODE);
+    start_without_proofs(limitation::UNMARKED_CODE);
 }
 
-fn start_in_doubt(reason: u32) {
+fn start_without_proofs(reason: u32) {
     start();
     Session::get().inspect(|&session| order::give_up(session, reason));
 }
@@ -63,11 +63,11 @@ fn start() {
     targets::start(session);
     order::start(session, is_first);
     heap::start();
-    unknown::start();
+    uninstrumented::start();
     routing::start();
-    life::start(session, thread::local(), threads::on_exit);
+    lifecycle::start(session, thread::local(), threads::on_exit);
     if !platform::is_in_executable() {
-        order::give_up(session, doubt::FOREIGN_EXECUTABLE);
+        order::give_up(session, limitation::FOREIGN_EXECUTABLE);
     } else if order::is_on() {
         platform::at_thread_exit(threads::leave_routine);
     }
@@ -83,9 +83,9 @@ extern "C" fn after_fork() {
         local.id.set(platform::thread_id());
     }
     // Relaxed: this is the only thread.
-    peer::STARTING.store(0, Relaxed);
-    local.note_company();
-    lives::update(local);
+    thread_info::STARTING.store(0, Relaxed);
+    local.note_concurrency();
+    past_threads::update(local);
     order::after_fork(local);
     table::after_fork();
     patch::after_fork();

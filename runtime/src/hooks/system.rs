@@ -2,11 +2,11 @@
 
 use core::ffi::c_int;
 
-use super::unknown;
+use super::uninstrumented;
 use crate::detect::order;
 use crate::platform::call;
 use crate::state::session::Session;
-use crate::wire::doubt;
+use crate::wire::limitation;
 
 unsafe extern "C" {
     fn __real_syscall(number: usize, ...) -> isize;
@@ -43,11 +43,11 @@ unsafe extern "C" fn __wrap_syscall(
         | call::GETCPU
         | call::SCHED_YIELD
         | call::CLOCK_GETTIME => {}
-        call::STATX => unknown::enter_kernel(),
+        call::STATX => uninstrumented::enter_kernel(),
         call::MEMBARRIER if BARRIER_COMMANDS.contains(&(a as u32)) => {
-            Session::get().inspect(|&session| order::give_up(session, doubt::MEMBARRIER));
+            Session::get().inspect(|&session| order::give_up(session, limitation::MEMBARRIER));
         }
-        _ => unknown::enter_unknown(),
+        _ => uninstrumented::enter_uninstrumented(),
     }
     // SAFETY: the program's own call. Arguments that it did not pass are read and ignored, as in libc.
     unsafe { __real_syscall(number, a, b, c, d, e, f) }
@@ -65,7 +65,7 @@ unsafe extern "C" fn __wrap_mmap(
     const SHARED: c_int = 1;
     // Another process, another view of the same pages or a write to their file may then pass on any release.
     if flags & SHARED != 0 {
-        order::open_relay();
+        order::begin_unseen_sync();
     }
     // SAFETY: the program's own call.
     let mapped = unsafe { __real_mmap(address, size, rights, flags, file, offset) };

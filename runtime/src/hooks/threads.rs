@@ -4,18 +4,18 @@ use core::ffi::c_int;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{handles, unknown};
+use super::{handles, uninstrumented};
 use crate::data::span::Span;
 use crate::detect::watch::scope;
 use crate::detect::watch::table::Interruption;
 use crate::detect::{order, stress};
-use crate::dispatch::{self, life};
+use crate::dispatch::{self, lifecycle};
 use crate::platform::{self, Caller, jump};
 use crate::state::access::Access;
-use crate::state::peer::{Launch, Peer, STARTING};
 use crate::state::session::Session;
+use crate::state::thread_info::{Launch, STARTING, ThreadInfo};
 use crate::state::{stack, thread};
-use crate::wire::{Kind, doubt};
+use crate::wire::{Kind, limitation};
 
 /// libc calls destructors in this many rounds at most.
 const LAST_EXIT_ROUND: usize = 4;
@@ -123,49 +123,49 @@ unsafe fn create(
     argument: usize,
     caller: Caller,
 ) -> c_int {
-    let peer = dispatch::enter(|session, local| {
-        local.note_company();
+    let info = dispatch::enter(|session, local| {
+        local.note_concurrency();
         let depth = local.stack_top.get().wrapping_sub(platform::stack_pointer());
         local.lent_bytes.set(local.lent_bytes.get().max(depth));
-        let peer = Peer::claim(local.peer.get())?;
-        peer.inherited_root_name.set(local.root_name());
-        peer.launch.set(Launch { routine: routine as usize, argument, capture: local.capture.get() });
+        let info = ThreadInfo::claim(local.info.get())?;
+        info.inherited_root_name.set(local.root_name());
+        info.launch.set(Launch { routine: routine as usize, argument, capture: local.capture.get() });
         // SAFETY: a peer that no other thread has yet.
-        stack::capture(local, caller, unsafe { &mut *peer.spawned_at.get() });
+        stack::capture(local, caller, unsafe { &mut *info.spawned_at.get() });
         let nothing = Span { address: 0, size: 0, kind: Kind::default() };
-        order::begin(session, peer, Some(&Access::exact(session, local, caller, nothing)));
-        Some(peer)
+        order::begin(session, info, Some(&Access::exact(session, local, caller, nothing)));
+        Some(info)
     });
-    let Some(peer) = peer.flatten() else {
-        order::open_relay();
-        order::enter_unknown(thread::local());
+    let Some(info) = info.flatten() else {
+        order::begin_unseen_sync();
+        order::enter_uninstrumented(thread::local());
         return real(routine, argument);
     };
-    let child = peer.ordinal.get();
+    let child = info.ordinal.get();
     // Relaxed: a hint for holds.
     STARTING.fetch_add(1, Relaxed);
-    let error = real(begin, core::ptr::from_ref(peer) as usize);
+    let error = real(begin, core::ptr::from_ref(info) as usize);
     if error == 0 {
         // SAFETY: by the contract.
         handles::assign(unsafe { handle.read() }, child);
-        peer.announced.store(child, Relaxed);
+        info.announced.store(child, Relaxed);
         dispatch::enter(|session, local| stress::at_thread_start(session, local, child));
     } else {
         STARTING.fetch_sub(1, Relaxed);
-        order::abandon(peer);
-        peer.release();
+        order::abandon(info);
+        info.release();
     }
     error
 }
 
-unsafe extern "C" fn begin(peer: usize) -> usize {
+unsafe extern "C" fn begin(info: usize) -> usize {
     // SAFETY: `pthread_create` has handed the parent's peer to this thread.
-    let peer = unsafe { &*(peer as *const Peer) };
-    let (launch, local) = (peer.launch.get(), thread::local());
+    let info = unsafe { &*(info as *const ThreadInfo) };
+    let (launch, local) = (info.launch.get(), thread::local());
     local.capture.set(launch.capture);
     // A handler or an allocator with hooks must not take the thread for a stranger.
     local.change_context(|context| context.busy = true);
-    Session::get().inspect(|&session| life::adopt(session, local, Some(peer)));
+    Session::get().inspect(|&session| lifecycle::adopt(session, local, Some(info)));
     let stack = platform::own_stack();
     if let Some(stack) = &stack {
         local.stack_top.set(stack.end);
@@ -173,14 +173,14 @@ unsafe extern "C" fn begin(peer: usize) -> usize {
         order::forget(stack.start, stack.len());
     }
     local.change_context(|context| context.busy = false);
-    handles::assign(platform::pthread_self(), peer.ordinal.get());
-    if stack.is_none() || !unknown::has_hooks(launch.routine) {
-        order::begin_stay(local);
+    handles::assign(platform::pthread_self(), info.ordinal.get());
+    if stack.is_none() || !uninstrumented::has_hooks(launch.routine) {
+        order::begin_uninstrumented(local);
     }
-    if order::checks_accesses() && !order::is_test(peer) && !order::is_in_long_test(local) {
-        stress::await_parent(peer);
+    if order::checks_accesses() && !order::is_test(info) && !order::is_in_long_test(local) {
+        stress::await_parent(info);
     }
-    dispatch::enter(|session, local| stress::at_thread_start(session, local, peer.ordinal.get()));
+    dispatch::enter(|session, local| stress::at_thread_start(session, local, info.ordinal.get()));
     // Relaxed: a hint for holds.
     STARTING.fetch_sub(1, Relaxed);
     // SAFETY: the routine and the argument that the program gave.
@@ -200,19 +200,19 @@ pub(super) extern "C" fn on_exit(round: usize) {
     }
     if round < LAST_EXIT_ROUND {
         // Come back after the program's own destructors, whose accesses count too.
-        return life::call_at_exit(round + 1);
+        return lifecycle::call_at_exit(round + 1);
     }
     dispatch::enter(|session, local| {
         scope::end_leaked_scopes(session, local);
         order::end(local);
-        local.peer.take().inspect(|peer| peer.release());
+        local.info.take().inspect(|info| info.release());
     });
 }
 
 /// The other thread leaves a wrapper by unwinding, and so holds a lock that we did not see it take.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_pthread_cancel(handle: usize) -> c_int {
-    Session::get().inspect(|&session| order::give_up(session, doubt::CANCELLATION));
+    Session::get().inspect(|&session| order::give_up(session, limitation::CANCELLATION));
     // SAFETY: the program's own call.
     unsafe { __real_pthread_cancel(handle) }
 }

@@ -52,7 +52,7 @@ extern "C" fn any_handle() -> usize {
 }
 
 extern "C" fn switch_fiber() {
-    order::enter_unknown(thread::local());
+    order::enter_uninstrumented(thread::local());
 }
 
 extern "C" fn nothing() -> usize {

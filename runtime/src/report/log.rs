@@ -9,7 +9,7 @@ use crate::platform;
 use crate::state::access::Access;
 use crate::state::session::{self, Record, Session};
 use crate::state::stack;
-use crate::wire::{Blame, Counter, Kind, Plain, Race, Side, roster, tag};
+use crate::wire::{Blame, Counter, Kind, Plain, Race, Side, registry, tag};
 
 /// Fills in what is cheap to know. Most watchpoints are never hit.
 pub fn describe(access: &Access, side: &mut Side) {
@@ -26,9 +26,9 @@ pub fn describe(access: &Access, side: &mut Side) {
     stack::capture(local, caller, &mut side.stack);
     side.root_name = local.root_name();
     side.spawned_at.0[0] = 0;
-    if let Some(peer) = local.peer.get() {
+    if let Some(info) = local.info.get() {
         // SAFETY: the parent wrote it before this thread began.
-        side.spawned_at = unsafe { *peer.spawned_at.get() };
+        side.spawned_at = unsafe { *info.spawned_at.get() };
     }
 }
 
@@ -72,7 +72,7 @@ fn is_repeat(session: Session, race: &Race) -> bool {
     let pair = sites[0].min(sites[1]).wrapping_mul(0x9e37_79b1) ^ sites[0].max(sites[1]);
     // Tests that share a process and a race must each be told of it.
     let tests = [&race.watcher, &race.partner].into_iter().filter(|side| side.size != 0);
-    let pair = tests.fold(pair, |pair, side| pair.wrapping_add(roster::hash_of(&side.root_name) as u32));
+    let pair = tests.fold(pair, |pair, side| pair.wrapping_add(registry::hash_of(&side.root_name) as u32));
     let pair = pair.wrapping_add(race.blame_count * 2).wrapping_add(race.watcher.capture << 8).max(1);
     let now = ((platform::now() - session::started_at()) / 1_000_000) as u32;
     let entry = &RECENT[(pair >> 8) as usize % RECENT.len()];

@@ -55,7 +55,7 @@ impl Access {
     }
 
     /// Whether races of this access are intended.
-    pub fn is_excused(&self) -> bool {
+    pub fn is_ignored(&self) -> bool {
         self.local.context().disable_depth > 0
     }
 }

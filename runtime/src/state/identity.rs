@@ -6,24 +6,24 @@ use core::sync::atomic::Ordering::Relaxed;
 use crate::platform;
 use crate::state::session::Session;
 use crate::state::thread::Local;
-use crate::wire::{ThreadName, roster};
+use crate::wire::{ThreadName, registry};
 
 /// In a process that a test started: itself and its ancestors. Relaxed: only start-up writes it.
 static LINEAGE: [AtomicU32; 8] = [const { AtomicU32::new(0) }; 8];
 
 pub fn start(session: Session, is_first_process: bool) {
-    session.roster.add_attached(platform::process_id());
+    session.registry.add_attached(platform::process_id());
     if !is_first_process {
         LINEAGE.iter().zip(platform::lineage()).for_each(|(entry, process)| entry.store(process, Relaxed));
     }
 }
 
 impl Local {
-    /// The thread's name, or the [`roster::alias`] of a long one.
+    /// The thread's name, or the [`registry::alias`] of a long one.
     pub fn name(&self) -> ThreadName {
         match self.long_name.get() {
             0 => platform::thread_name(),
-            hash => roster::alias(hash),
+            hash => registry::alias(hash),
         }
     }
 
@@ -31,16 +31,16 @@ impl Local {
     /// name of the test that it is, or that started its process.
     pub fn name_as_root(&self) -> ThreadName {
         let mut lineage = LINEAGE.iter().map(|entry| entry.load(Relaxed)).take_while(|&process| process != 0);
-        lineage.find_map(|process| Session::get()?.roster.owner_of(process)).unwrap_or_else(|| self.name())
+        lineage.find_map(|process| Session::get()?.registry.owner_of(process)).unwrap_or_else(|| self.name())
     }
 
     pub fn root_name(&self) -> ThreadName {
-        let descendant = self.peer.get().filter(|peer| !peer.is_root());
-        descendant.map_or_else(|| self.name_as_root(), |peer| peer.inherited_root_name.get())
+        let descendant = self.info.get().filter(|info| !info.is_root());
+        descendant.map_or_else(|| self.name_as_root(), |info| info.inherited_root_name.get())
     }
 
     /// Notes that the thread has made something that can race with it.
-    pub fn note_company(&self) {
-        Session::get().inspect(|session| session.roster.add_company(&self.name()));
+    pub fn note_concurrency(&self) {
+        Session::get().inspect(|session| session.registry.add_concurrent(&self.name()));
     }
 }

@@ -8,7 +8,7 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::data::hash;
-use crate::data::trace::WORD;
+use crate::data::shadow_value::WORD;
 
 /// The threads of a test have so many accesses remembered before any counts as a repeat. With each further
 /// so many, the sample halves.

@@ -1,14 +1,14 @@
 //! The last accesses to each word of the program's memory.
 //!
-//! Every word that has been touched has one trace, so the shadow is as large as that memory. Pages that
-//! need more get three spare traces for each word, out of a small budget. A trace is one atomic word and
+//! Every word that has been touched has one shadow value, so the shadow is as large as that memory. Pages that
+//! need more get three spare shadow values for each word, out of a small budget. A shadow value is one atomic word and
 //! publishes nothing, and one that is lost only loses a report, so their accesses are `Relaxed`.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
 use crate::data::arena::Arena;
-use crate::data::trace::{Trace, WORD};
+use crate::data::shadow_value::{ShadowValue, WORD};
 
 const PAGE: usize = 1 << 12;
 const REGION: usize = 1 << 28;
@@ -16,17 +16,17 @@ const ADDRESS_SPACE: usize = 1 << 48;
 const WORDS: usize = PAGE / WORD;
 /// `Cells::any` counts on it.
 const SPARES: usize = 3;
-/// Pages with spare traces: this many, and one more for so many pages without.
+/// Pages with spare shadow values: this many, and one more for so many pages without.
 const SPARE_PAGES: usize = 768;
 const PAGES_PER_SPARE: usize = 128;
 
-type Traces = [AtomicU64; WORDS];
-type SpareTraces = [[AtomicU64; SPARES]; WORDS];
+type Values = [AtomicU64; WORDS];
+type SpareValues = [[AtomicU64; SPARES]; WORDS];
 
 /// Acquire on the pointers: pairs with `Arena::get_or_make`.
 struct Page {
-    traces: AtomicPtr<Traces>,
-    spares: AtomicPtr<SpareTraces>,
+    values: AtomicPtr<Values>,
+    spares: AtomicPtr<SpareValues>,
     /// Two threads have used one of its words.
     is_shared: AtomicBool,
 }
@@ -43,11 +43,11 @@ pub struct Shadow {
 /// The thread that makes an access.
 pub trait Visitor {
     fn site(&mut self) -> Option<u32>;
-    fn follows(&self, old: Trace) -> bool;
-    fn meet(&mut self, word: usize, old: Trace, new: Trace);
+    fn follows(&self, old: ShadowValue) -> bool;
+    fn meet(&mut self, word: usize, old: ShadowValue, new: ShadowValue);
 }
 
-/// Where the traces of one word are kept.
+/// Where the shadow values of one word are kept.
 #[derive(Clone, Copy)]
 pub struct Cells {
     page: &'static Page,
@@ -69,27 +69,27 @@ impl Cells {
 
     /// Written out, since it is on the way of most accesses.
     #[inline(always)]
-    pub fn any(self, is_wanted: impl Fn(Trace) -> bool) -> bool {
-        let load = |cell: &AtomicU64| Trace(cell.load(Relaxed));
+    pub fn any(self, is_wanted: impl Fn(ShadowValue) -> bool) -> bool {
+        let load = |cell: &AtomicU64| ShadowValue(cell.load(Relaxed));
         is_wanted(load(self.first))
             || matches!(self.spares(), [a, b, c] if is_wanted(load(a)) || is_wanted(load(b)) || is_wanted(load(c)))
     }
 
     #[inline(always)]
-    pub fn stand_for(self, access: Trace) -> bool {
+    pub fn stand_for(self, access: ShadowValue) -> bool {
         self.any(|old| old.stands_for(access))
     }
 
-    /// Whether the word has a trace that another thread would find, on a page where none has yet.
+    /// Whether the word has a shadow value that another thread would find, on a page where none has yet.
     #[inline(always)]
-    pub fn is_marked_private(self, lane: usize) -> bool {
-        let first = Trace(self.first.load(Relaxed));
-        first != Trace::NONE && first.lane() == lane && !self.page.is_shared.load(Relaxed)
+    pub fn is_marked_private(self, slot: usize) -> bool {
+        let first = ShadowValue(self.first.load(Relaxed));
+        first != ShadowValue::NONE && first.slot() == slot && !self.page.is_shared.load(Relaxed)
     }
 
     #[inline(always)]
-    pub fn traces(self) -> impl Iterator<Item = Trace> {
-        self.all().map(|cell| Trace(cell.load(Relaxed)))
+    pub fn values(self) -> impl Iterator<Item = ShadowValue> {
+        self.all().map(|cell| ShadowValue(cell.load(Relaxed)))
     }
 
     fn further(self, words: usize) -> Self {
@@ -117,7 +117,7 @@ impl Shadow {
     pub fn find(&self, address: usize) -> Option<Cells> {
         let (page, index) = (self.page(address)?, address % PAGE / WORD);
         // SAFETY: null, or memory of the arena.
-        Some(Cells { page, index, first: &unsafe { page.traces.load(Acquire).as_ref() }?[index] })
+        Some(Cells { page, index, first: &unsafe { page.values.load(Acquire).as_ref() }?[index] })
     }
 
     #[cold]
@@ -125,7 +125,7 @@ impl Shadow {
         // SAFETY: atomics, behind pointers that nothing else writes.
         unsafe {
             arena.get_or_make(self.region(address)?)?;
-            arena.get_or_make(&self.page(address)?.traces)?;
+            arena.get_or_make(&self.page(address)?.values)?;
         }
         self.pages.fetch_add(1, Relaxed);
         self.find(address)
@@ -154,13 +154,13 @@ impl Shadow {
         }
     }
 
-    /// Drops the history of a range, and shows `found` each trace that goes.
+    /// Drops the history of a range, and shows `found` each shadow value that goes.
     #[inline(always)]
-    pub fn forget(&self, address: usize, size: usize, mut found: impl FnMut(usize, Trace)) {
+    pub fn forget(&self, address: usize, size: usize, mut found: impl FnMut(usize, ShadowValue)) {
         self.each_word(address, size, |word, cells| {
             for cell in cells.all() {
-                let old = Trace(cell.load(Relaxed));
-                if old != Trace::NONE {
+                let old = ShadowValue(cell.load(Relaxed));
+                if old != ShadowValue::NONE {
                     cell.store(0, Relaxed);
                     found(word, old);
                 }
@@ -174,7 +174,7 @@ impl Shadow {
     pub fn touch(
         &self,
         word: usize,
-        new: Trace,
+        new: ShadowValue,
         keeps_sites: bool,
         arena: &Arena,
         visitor: &mut impl Visitor,
@@ -186,7 +186,7 @@ impl Shadow {
             return Some(());
         }
         let new = new.at_site(visitor.site()?);
-        for old in cells.traces().filter(|old| old.contends_with(new)) {
+        for old in cells.values().filter(|old| old.contends_with(new)) {
             visitor.meet(word, old, new);
         }
         let replaced = self.remember(cells, new, keeps_sites, arena, |old| visitor.follows(old));
@@ -196,7 +196,7 @@ impl Shadow {
         Some(())
     }
 
-    /// Puts `new` beside the word's other traces, or in place of those that `is_past` and that it makes
+    /// Puts `new` beside the word's other shadow values, or in place of those that `is_past` and that it makes
     /// useless. With `keeps_sites`, an equal access from another site stays if there is room.
     ///
     /// Returns what it replaced in that very cell, which a thread may have put there a moment ago.
@@ -204,29 +204,29 @@ impl Shadow {
     fn remember(
         &self,
         cells: Cells,
-        mut new: Trace,
+        mut new: ShadowValue,
         keeps_sites: bool,
         arena: &Arena,
-        is_past: impl Fn(Trace) -> bool,
-    ) -> Trace {
+        is_past: impl Fn(ShadowValue) -> bool,
+    ) -> ShadowValue {
         const FREE: u8 = u8::MAX;
-        let (mut best, mut is_shared) = ((0, cells.first, Trace::NONE), false);
+        let (mut best, mut is_shared) = ((0, cells.first, ShadowValue::NONE), false);
         for cell in cells.all() {
-            let old = Trace(cell.load(Relaxed));
+            let old = ShadowValue(cell.load(Relaxed));
             if old.differs_only_in_bytes(new) {
                 new = new.with_bytes(old.bytes());
             }
-            is_shared |= old != Trace::NONE && old.lane() != new.lane();
+            is_shared |= old != ShadowValue::NONE && old.slot() != new.slot();
             let is_useless = new.is_as_strong_as(old) && is_past(old);
             let is_other_site = keeps_sites && old.has_stamp_of(new) && old.site() != new.site();
             // How little is lost with it. A write conflicts with more than a read does.
             let rank = match old {
-                Trace::NONE => FREE,
+                ShadowValue::NONE => FREE,
                 _ if is_useless && !is_other_site => FREE,
                 _ if is_useless => 8,
                 _ => u8::from(!old.writes()) * 4 + u8::from(old.is_marked()) * 2 + u8::from(is_past(old)),
             };
-            if rank == FREE && best.0 == FREE && old != Trace::NONE {
+            if rank == FREE && best.0 == FREE && old != ShadowValue::NONE {
                 cell.store(0, Relaxed);
             }
             // Of equals the last goes, so that the access which has stayed unordered longest is kept.
@@ -240,17 +240,19 @@ impl Shadow {
         let (rank, mut cell, mut old) = best;
         if rank != FREE && cells.spares().is_empty() {
             if self.add_spares(cells, is_shared, arena) {
-                (cell, old) = (&cells.spares()[0], Trace::NONE);
-            } else if !new.writes() && (old.writes() || old.lane() != new.lane()) {
+                (cell, old) = (&cells.spares()[0], ShadowValue::NONE);
+            } else if !new.writes() && (old.writes() || old.slot() != new.slot()) {
                 // With one cell, readers would only push each other out.
-                return Trace::NONE;
+                return ShadowValue::NONE;
             }
         }
-        if old != Trace::NONE && old.lane() == new.lane() {
+        if old != ShadowValue::NONE && old.slot() == new.slot() {
             cell.store(new.0, Relaxed);
-            return Trace::NONE;
+            return ShadowValue::NONE;
         }
         // Two threads that each come once, and at once, must not both find the cell as it was.
-        Some(Trace(cell.swap(new.0, Relaxed))).filter(|&replaced| replaced != old).unwrap_or(Trace::NONE)
+        Some(ShadowValue(cell.swap(new.0, Relaxed)))
+            .filter(|&replaced| replaced != old)
+            .unwrap_or(ShadowValue::NONE)
     }
 }

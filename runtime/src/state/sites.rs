@@ -1,14 +1,14 @@
-//! The stacks at which accesses were made, each stored once, so that a trace can name its own by a number.
+//! The stacks at which accesses were made, each stored once, so that a shadow value can name its own by a number.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU32, fence};
 
 use super::access::Access;
 use super::stack;
-use super::track::Track;
+use super::thread_state::ThreadState;
 use crate::data::arena::Arena;
 use crate::data::hash::{self, SCATTER};
-use crate::data::trace::SITES;
+use crate::data::shadow_value::SITES;
 use crate::data::zeroed::Zeroed;
 use crate::platform;
 use crate::wire::{Kind, Stack};
@@ -82,9 +82,9 @@ impl Site {
 
 /// The number of the access's site, unless it is new and there is no room.
 #[inline(always)]
-pub fn number(access: &Access, track: &Track, arena: &Arena) -> Option<u32> {
+pub fn number(access: &Access, state: &ThreadState, arena: &Arena) -> Option<u32> {
     let (guesses, most) =
-        (&track.guesses, if track.accesses.get() < MANY_ACCESSES { MOST_FRAMES } else { FEW_FRAMES });
+        (&state.guesses, if state.accesses.get() < MANY_ACCESSES { MOST_FRAMES } else { FEW_FRAMES });
     let (platform::Caller { pc, frame }, own) = (access.caller, stack::on_own_stack(access.local));
     let size = if access.span.size <= WIDEST_SCALAR { access.span.size as u8 } else { 0 };
     let (kind, in_interrupt) = (access.span.kind, access.local.in_interrupt());
@@ -146,7 +146,7 @@ fn look_up(mut site: Site, access: &Access, most: usize, arena: &Arena) -> Optio
     BY_NUMBER[number as usize].store(place.as_ptr(), Release);
     // A site that another thread adds at this moment drops out of the chain, and is stored again.
     chain.store(number, Release);
-    // Release: the number goes into a trace by a relaxed store, and whoever finds it there looks it up.
+    // Release: the number goes into a shadow value by a relaxed store, and whoever finds it there looks it up.
     fence(Release);
     Some(number)
 }

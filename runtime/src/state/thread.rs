@@ -2,10 +2,10 @@
 
 use core::cell::{Cell, UnsafeCell};
 
-use super::peer::Peer;
-use super::track::Track;
-use crate::data::dice::Dice;
-use crate::data::trace::Trace;
+use super::thread_info::ThreadInfo;
+use super::thread_state::ThreadState;
+use crate::data::random::Random;
+use crate::data::shadow_value::ShadowValue;
 use crate::platform;
 
 /// The state that annotations and the runtime's own work put a thread in. A signal handler starts
@@ -40,7 +40,7 @@ pub struct Local {
     /// Plain accesses that may still take the fast path. Hooks in assembly expect it first.
     pub countdown: Cell<i32>,
     /// Atomic operations and ranges may take the fast path.
-    pub casual: Cell<bool>,
+    pub has_fast_atomics: Cell<bool>,
     /// What `countdown` started from.
     pub granted: Cell<u32>,
     /// Plain accesses until the next sample, `granted` included.
@@ -48,22 +48,22 @@ pub struct Local {
     pub id: Cell<u32>,
     pub capture: Cell<u32>,
     context: UnsafeCell<Context>,
-    dice: Cell<Dice>,
+    random: Cell<Random>,
     pub stack_top: Cell<usize>,
     pub stack_bytes: Cell<usize>,
     /// The hash of a name that is too long for the kernel, or 0.
     pub long_name: Cell<u64>,
     /// How far down the stack was when the thread started another, which may know all above.
     pub lent_bytes: Cell<usize>,
-    pub peer: Cell<Option<&'static Peer>>,
-    pub track: Cell<Option<&'static Track>>,
+    pub info: Cell<Option<&'static ThreadInfo>>,
+    pub state: Cell<Option<&'static ThreadState>>,
     /// While an access that its word's history stands for needs no further look: the thread's stamp.
-    pub stamp: Cell<Trace>,
-    pub outing: Outing,
+    pub stamp: Cell<ShadowValue>,
+    pub uninstrumented: UninstrumentedCall,
 }
 
 /// A thread's stay in code that has no hooks.
-pub struct Outing {
+pub struct UninstrumentedCall {
     /// The stack pointer and return address of the outermost call into it, or zeros.
     pub call: Cell<(usize, usize)>,
     /// While this is not 0, the thread is there whatever its stack looks like.
@@ -100,11 +100,11 @@ impl Local {
 
     /// Sends the next access of any kind to the slow path, which then decides anew.
     #[inline]
-    pub fn pay_attention(&self) {
+    pub fn leave_fast_path(&self) {
         let passed = self.granted.get().saturating_add_signed(-self.countdown.get());
         self.skip.set(self.skip.get().saturating_sub(passed));
-        self.casual.set(false);
-        self.stamp.set(Trace::NONE);
+        self.has_fast_atomics.set(false);
+        self.stamp.set(ShadowValue::NONE);
         self.countdown.set(0);
         self.granted.set(0);
     }
@@ -129,13 +129,13 @@ impl Local {
 
     /// A number below `bound`, or 0 if that is 0.
     pub fn random_below(&self, bound: u32) -> u32 {
-        let mut dice = self.dice.get();
-        let number = dice.below(bound);
-        self.dice.set(dice);
+        let mut random = self.random.get();
+        let number = random.below(bound);
+        self.random.set(random);
         number
     }
 
     pub fn seed(&self, seeds: [u64; 2]) {
-        self.dice.set(Dice::new(seeds));
+        self.random.set(Random::new(seeds));
     }
 }

@@ -9,7 +9,7 @@ mod kind;
 mod plain;
 pub mod postmortem;
 mod records;
-pub mod roster;
+pub mod registry;
 mod settings;
 
 use core::mem::size_of;
@@ -59,7 +59,7 @@ pub struct Sidecar {
 #[repr(C)]
 pub struct Plan {
     pub seed: u64,
-    pub scout: u32,
+    pub runs_clocks: u32,
     /// Log every site of an atomic operation that is stronger than `Relaxed`, and not just a few weak ones.
     pub lists_orderings: u32,
     /// The main thread only starts tests and waits for them.
@@ -82,8 +82,8 @@ pub struct Plan {
     pub target_count: u32,
 }
 
-/// Bits of [`Header::doubts`]: why a process could not prove races by order, or not all of them.
-pub mod doubt {
+/// Bits of [`Header::limitations`]: why a process could not prove races by order, or not all of them.
+pub mod limitation {
     /// An object has LLVM's hooks alone, which do not tell of its calls and its assembly.
     pub const UNMARKED_CODE: u32 = 1 << 0;
     pub const PLAIN_STD: u32 = 1 << 1;
@@ -151,8 +151,8 @@ pub struct Header {
     pub nested_threads: AtomicU32,
     /// Nonzero once two threads that ran side by side used one word, and one of them wrote.
     pub shares_memory: AtomicU32,
-    /// Bits of [`doubt`].
-    pub doubts: AtomicU32,
+    /// Bits of [`limitations`].
+    pub limitations: AtomicU32,
     /// Microseconds for which the runtime has delayed threads.
     pub delayed_us: AtomicU64,
     /// For a binary on its own: how far the helper has printed the log, and how many races it found.
@@ -164,7 +164,7 @@ pub struct Header {
     pub wants_stacks: AtomicU32,
     /// Nonzero once a process has installed a handler for `SIGALRM`.
     pub handles_alarm: AtomicU32,
-    pub roster: roster::Roster,
+    pub registry: registry::Registry,
 }
 
 // SAFETY: these are integers and arrays of them, laid out by `repr(C)` with no gaps.

@@ -120,7 +120,7 @@ pub struct Suspect {
     pub second: SuspectSide,
     pub page_offset: u32,
     pub gap_us: u32,
-    /// Nonzero when a lock, an atomic or unknown code ordered the two this time. Another schedule may not.
+    /// Nonzero when a lock, an atomic or uninstrumented code ordered the two this time. Another schedule may not.
     pub ordered: u32,
     /// Nonzero when the two belong to different tests.
     pub across_tests: u32,

@@ -3,18 +3,18 @@
 use super::accesses::{self, Visit};
 use super::blame::{self, Link};
 use super::{mode, orderings, shortcuts};
-use crate::data::trace::Trace;
+use crate::data::shadow_value::ShadowValue;
 use crate::platform;
 use crate::state::access::{Access, Atomic, Pending};
-use crate::state::clocks::{AtomicStep, Effect, Timeline, Write};
+use crate::state::clocks::{AtomicStep, Effect, ThreadClocks, Write};
 use crate::state::thread::Local;
-use crate::state::track::{Track, WORLD};
+use crate::state::thread_state::{CLOCKS, ThreadState};
 use crate::state::{sites, targets};
 use crate::wire::{Kind, Operation, Order, Target, flag};
 
 struct Step<'a> {
     access: Access,
-    track: &'a Track,
+    state: &'a ThreadState,
     pending: &'a mut dyn Pending,
     /// What it does, as far as is known yet.
     atomic: Atomic,
@@ -72,7 +72,7 @@ impl Step<'_> {
     #[inline(always)]
     fn site(&mut self) -> u32 {
         if self.site.is_none() {
-            self.site = sites::number(&self.access, self.track, &WORLD.arena);
+            self.site = sites::number(&self.access, self.state, &CLOCKS.arena);
         }
         self.site.unwrap_or(0)
     }
@@ -90,32 +90,32 @@ impl AtomicStep for Step<'_> {
     }
 
     #[inline(always)]
-    fn hear(&mut self, timeline: &Timeline, write: Write) {
-        let (Atomic { operation, order }, lane) = (self.atomic, timeline.lane());
+    fn hear(&mut self, clocks: &ThreadClocks, write: Write) {
+        let (Atomic { operation, order }, slot) = (self.atomic, clocks.slot());
         // std's own counts meet in every pair of threads, and carry nothing.
         let is_counting = order.is_chosen_by_std()
             && operation == Operation::READ_MODIFY_WRITE
             && order.base() == Order::RELAXED;
-        if write.epoch != 0 && write.lane as usize != lane && !is_counting {
-            let (epoch, acquired) = (WORLD.lanes.epoch(lane), self.effect(self.atomic).acquires.into());
-            blame::note_link(lane, Link { write, epoch, site: self.site(), operation, order, acquired });
+        if write.epoch != 0 && write.slot as usize != slot && !is_counting {
+            let (epoch, acquired) = (CLOCKS.slots.epoch(slot), self.effect(self.atomic).acquires.into());
+            blame::note_link(slot, Link { write, epoch, site: self.site(), operation, order, acquired });
         }
     }
 
     #[inline(always)]
-    fn check(&mut self, timeline: &Timeline, writes: bool) {
+    fn check(&mut self, clocks: &ThreadClocks, writes: bool) {
         // The write that a release fence stands before is as good as a release, to the thread that
         // reads it and then frees the variable.
-        let is_fenced = writes && self.track.is_fenced.replace(false) && !self.effect(self.atomic).releases;
-        if self.is_checked && !shortcuts::atomic_adds_little(&self.access, self.track, timeline) {
+        let is_fenced = writes && self.state.is_fenced.replace(false) && !self.effect(self.atomic).releases;
+        if self.is_checked && !shortcuts::atomic_adds_little(&self.access, self.state, clocks) {
             let stamp = if is_fenced {
-                Trace::stamp(timeline.lane(), timeline.fenced_until - 1)
+                ShadowValue::stamp(clocks.slot(), clocks.fenced_until - 1)
             } else {
-                timeline.stamp(&WORLD)
+                clocks.stamp(&CLOCKS)
             };
             let is_part_of_std = self.atomic.order.is_chosen_by_std();
             let mut visit =
-                Visit { access: &self.access, track: self.track, timeline, site: self.site, is_part_of_std };
+                Visit { access: &self.access, state: self.state, clocks, site: self.site, is_part_of_std };
             visit.touch(stamp, self.access.span.size);
             self.site = visit.site;
         }
@@ -144,17 +144,17 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
     if !is_followed(access.local) {
         return pending.perform();
     }
-    let Some(track) = access.local.track.get() else {
-        WORLD.lanes.open_relay();
+    let Some(state) = access.local.state.get() else {
+        CLOCKS.slots.begin_unseen_sync();
         let done = pending.perform();
-        WORLD.lanes.close_relay();
+        CLOCKS.slots.end_unseen_sync();
         return done;
     };
     let (atomic, failure_order) = pending.intent();
-    orderings::note(access, track, atomic, failure_order);
+    orderings::note(access, state, atomic, failure_order);
     let mut step = Step {
         access: *access,
-        track,
+        state,
         pending,
         atomic,
         is_literal: access.session.has(flag::WEAK_MEMORY),
@@ -164,8 +164,8 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
     };
     step.access.span.kind = Kind::default();
     // SAFETY: our own, inside the runtime.
-    unsafe { track.timeline() }.atomic(
-        &WORLD,
+    unsafe { state.clocks() }.atomic(
+        &CLOCKS,
         platform::untagged(access.span.address),
         access.span.size,
         &mut step,
@@ -174,43 +174,43 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
 }
 
 #[inline(always)]
-fn synchronise(local: &Local, work: impl FnOnce(&Track, &mut Timeline)) {
-    match local.track.get() {
+fn synchronise(local: &Local, work: impl FnOnce(&ThreadState, &mut ThreadClocks)) {
+    match local.state.get() {
         _ if !is_followed(local) => {}
         // SAFETY: our own, inside the runtime.
-        Some(track) => work(track, unsafe { track.timeline() }),
-        None => WORLD.lanes.publish(),
+        Some(state) => work(state, unsafe { state.clocks() }),
+        None => CLOCKS.slots.publish(),
     }
 }
 
 pub fn fence(access: &Access, order: Order) {
-    synchronise(access.local, |track, timeline| {
-        orderings::note(access, track, Atomic { operation: Operation::NONE, order }, Order::RELAXED);
+    synchronise(access.local, |state, clocks| {
+        orderings::note(access, state, Atomic { operation: Operation::NONE, order }, Order::RELAXED);
         let weakened = weakened(access);
         let acquires = order.acquires() && weakened & Target::ACQUIRE_HALF == 0;
         let releases = order.releases() && weakened & Target::RELEASE_HALF == 0;
-        timeline.fence(&WORLD, acquires, releases);
-        track.is_fenced.set(track.is_fenced.get() || releases);
+        clocks.fence(&CLOCKS, acquires, releases);
+        state.is_fenced.set(state.is_fenced.get() || releases);
         if acquires {
-            blame::note_acquire_fence(timeline.lane());
+            blame::note_acquire_fence(clocks.slot());
         }
     });
 }
 
 pub fn compiler_fence(local: &Local, order: Order) {
-    synchronise(local, |_, timeline| {
+    synchronise(local, |_, clocks| {
         if platform::CONSUMES_BY_COMPILER_FENCE && order.base() == Order::ACQUIRE {
-            timeline.fence(&WORLD, true, false);
+            clocks.fence(&CLOCKS, true, false);
         }
-        timeline.compiler_fence(&WORLD, order.acquires(), order.releases());
+        clocks.compiler_fence(&CLOCKS, order.acquires(), order.releases());
     });
 }
 
 /// Before an unlock, or whatever else hands over through `address`.
 pub fn release(local: &Local, address: usize) {
-    synchronise(local, |_, timeline| timeline.release(&WORLD, platform::untagged(address)));
+    synchronise(local, |_, clocks| clocks.release(&CLOCKS, platform::untagged(address)));
 }
 
 pub fn acquire(local: &Local, address: usize) {
-    synchronise(local, |_, timeline| timeline.acquire(&WORLD, platform::untagged(address)));
+    synchronise(local, |_, clocks| clocks.acquire(&CLOCKS, platform::untagged(address)));
 }

@@ -1,21 +1,21 @@
 //! Finds the atomic operations that carried word of an access to another thread without ordering it.
 //!
-//! Each lane keeps the last writes of other threads that it has read. They only choose what a proved race
+//! Each slot keeps the last writes of other threads that it has read. They only choose what a proved race
 //! is blamed on, so they are `Relaxed`, and may be torn.
 
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::data::trace::{LANES, Trace};
+use crate::data::shadow_value::{SLOTS, ShadowValue};
 use crate::data::zeroed::Zeroed;
 use crate::state::clocks::Write;
 use crate::state::sites;
-use crate::state::track::WORLD;
+use crate::state::thread_state::CLOCKS;
 use crate::wire::{Blame, Operation, Order, Plain};
 
 const KEPT: u32 = 64;
 /// Threads between the two that race.
-const MOST_RELAYS: u32 = 3;
+const MOST_HOPS: u32 = 3;
 const MOST_STEPS: u32 = 20_000;
 const MOST_CULPRITS: usize = 4;
 
@@ -43,10 +43,10 @@ struct Heard {
 }
 
 // SAFETY: atomics.
-static HEARD: Zeroed<[Heard; LANES]> = unsafe { Zeroed::new() };
+static HEARD: Zeroed<[Heard; SLOTS]> = unsafe { Zeroed::new() };
 
-pub fn note_link(lane: usize, link: Link) {
-    let heard = &HEARD[lane % LANES];
+pub fn note_link(slot: usize, link: Link) {
+    let heard = &HEARD[slot % SLOTS];
     let count = heard.count.load(Relaxed);
     // SAFETY: it is so many `u32`s.
     let words = unsafe { core::mem::transmute::<Link, [u32; WORDS]>(link) };
@@ -54,21 +54,21 @@ pub fn note_link(lane: usize, link: Link) {
     heard.count.store(count.wrapping_add(1), Relaxed);
 }
 
-pub fn note_acquire_fence(lane: usize) {
-    let heard = &HEARD[lane % LANES];
+pub fn note_acquire_fence(slot: usize) {
+    let heard = &HEARD[slot % SLOTS];
     let count = heard.count.load(Relaxed);
     for index in heard.fenced.load(Relaxed).max(count.saturating_sub(KEPT))..count {
         let acquired = &heard.links[(index % KEPT) as usize][core::mem::offset_of!(Link, acquired) / 4];
         if acquired.load(Relaxed) == 0 {
-            acquired.store(WORLD.lanes.epoch(lane), Relaxed);
+            acquired.store(CLOCKS.slots.epoch(slot), Relaxed);
         }
     }
     heard.fenced.store(count, Relaxed);
 }
 
 /// Newest first.
-fn links(lane: usize) -> impl Iterator<Item = Link> {
-    let heard = &HEARD[lane % LANES];
+fn links(slot: usize) -> impl Iterator<Item = Link> {
+    let heard = &HEARD[slot % SLOTS];
     let count = heard.count.load(Relaxed);
     (count.saturating_sub(KEPT)..count).rev().map(move |index| {
         let words = heard.links[(index % KEPT) as usize].each_ref().map(|cell| cell.load(Relaxed));
@@ -107,14 +107,14 @@ impl Faults {
 }
 
 /// The faults on the best way from `access` into `write`, through so many threads between.
-fn faults_up_to(write: Write, access: Trace, relays: u32, steps: &mut u32) -> Option<Faults> {
+fn faults_up_to(write: Write, access: ShadowValue, hops: u32, steps: &mut u32) -> Option<Faults> {
     *steps = steps.checked_sub(1)?;
-    if write.lane as usize == access.lane() || relays == 0 {
-        let comes_after = write.lane as usize == access.lane() && write.epoch >= access.epoch();
+    if write.slot as usize == access.slot() || hops == 0 {
+        let comes_after = write.slot as usize == access.slot() && write.epoch >= access.epoch();
         return comes_after.then(|| Faults::default().with_write(write, access.epoch()));
     }
-    let ways = links(write.lane as usize).filter(|link| link.epoch <= write.epoch).filter_map(|link| {
-        let faults = faults_up_to(link.write, access, relays - 1, steps)?;
+    let ways = links(write.slot as usize).filter(|link| link.epoch <= write.epoch).filter_map(|link| {
+        let faults = faults_up_to(link.write, access, hops - 1, steps)?;
         // A read-modify-write passes on what was released before it, whatever its own ordering.
         let passes_on = (link.site, link.epoch) == (write.site, write.epoch);
         Some(if passes_on {
@@ -126,15 +126,14 @@ fn faults_up_to(write: Write, access: Trace, relays: u32, steps: &mut u32) -> Op
     ways.min_by_key(|faults| faults.count)
 }
 
-/// Gives `report` what kept `access` from being ordered before the thread on `lane`. The shortest way
+/// Gives `report` what kept `access` from being ordered before the thread on `slot`. The shortest way
 /// counts, then the one with the fewest faults, then the earliest.
-pub fn with_culprits(lane: usize, access: Trace, report: impl FnOnce(&[Blame])) {
+pub fn with_culprits(slot: usize, access: ShadowValue, report: impl FnOnce(&[Blame])) {
     let mut steps = MOST_STEPS;
-    let best = (0..=MOST_RELAYS).find_map(|relays| {
-        let way = |link: Link| {
-            Some(faults_up_to(link.write, access, relays, &mut steps)?.with_read(link, u32::MAX))
-        };
-        let ways = links(lane).filter_map(way).filter(|faults| faults.count != 0);
+    let best = (0..=MOST_HOPS).find_map(|hops| {
+        let way =
+            |link: Link| Some(faults_up_to(link.write, access, hops, &mut steps)?.with_read(link, u32::MAX));
+        let ways = links(slot).filter_map(way).filter(|faults| faults.count != 0);
         ways.reduce(|later, earlier| if earlier.count <= later.count { earlier } else { later })
     });
     let (faults, mut culprits) = (best.unwrap_or_default(), [Blame::zeroed(); MOST_CULPRITS]);

@@ -10,36 +10,39 @@
 //!    operation and its change to the clocks are one step, under the lock of the variable.
 //! 2. A call of the kernel that touches none of the program's atomics. All such calls count as releasing
 //!    and acquiring one object.
-//! 3. Unknown code: anything else that has no hooks. Our pass and the C shim tell of every call into it.
+//! 3. Uninstrumented code: anything else that has no hooks. Our pass and the C shim tell of every call into it.
 //!    The thread that goes in releases all that it knows. The one that comes out acquires all that any
 //!    thread has released. While one is inside, and for what was released before it came out, every
-//!    acquire does too, since unknown code may have passed that on through any variable.
+//!    acquire does too, since uninstrumented code may have passed that on through any variable.
 //! 4. Code on a short list that orders nothing, such as `memcpy`, `sleep` and the allocator.
 //!
-//! A table that is full makes its thread count as unknown code, and a lane that is used again puts the
+//! A table that is full makes its thread count as uninstrumented code, and a slot that is used again puts the
 //! new thread after the old. Both only add edges. An access that is forgotten only loses a report. Memory
 //! that is handed out anew has no history.
 //!
 //! Where a process has a way to synchronise that none of this covers, it gives up these proofs and says
-//! so: see `doubts`. Conflicts that are not proved go to the harness as suspects, for the watchpoints.
+//! so: see `limitations`. Conflicts that are not proved go to the harness as suspects, for the watchpoints.
 
 mod accesses;
 mod atomics;
 mod blame;
-mod doubts;
+mod limitations;
 mod mode;
+mod occurrences;
 mod orderings;
 mod proof;
 mod shortcuts;
-mod sightings;
 mod suspects;
 mod threads;
-mod unknown;
+mod uninstrumented;
 
 pub use accesses::{forget, free, remember, wants_every_access};
 pub use atomics::{acquire, atomic, compiler_fence, fence, release};
-pub use doubts::give_up;
+pub use limitations::give_up;
 pub use mode::{ON, checks_accesses, expect_signals, is_in_long_test, is_on, is_test, is_tested_code, start};
 pub use shortcuts::{adds_little, quick_stamp};
 pub use threads::{abandon, after_fork, assign_handle, begin, end, finish_job, leave_routine, outlasting};
-pub use unknown::{begin_stay, call_kernel, call_unknown, end_stay, enter_unknown, open_relay, settle};
+pub use uninstrumented::{
+    begin_uninstrumented, begin_unseen_sync, call_kernel, call_uninstrumented, end_uninstrumented,
+    enter_uninstrumented, settle,
+};

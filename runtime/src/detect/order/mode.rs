@@ -9,10 +9,10 @@ use core::sync::atomic::Ordering::Relaxed;
 use crate::data::arena::Arena;
 use crate::data::zeroed::Zeroed;
 use crate::platform;
-use crate::state::peer::Peer;
 use crate::state::session::Session;
 use crate::state::thread::{self, Local};
-use crate::state::track::WORLD;
+use crate::state::thread_info::ThreadInfo;
+use crate::state::thread_state::CLOCKS;
 use crate::wire::flag;
 
 /// Synchronisation is followed, from start-up to the end.
@@ -30,12 +30,12 @@ pub fn start(session: Session, is_first_process: bool) {
     const MOST_CLOCK_BYTES: usize = 4 << 30;
     // Too weak an ordering shows to nothing but the clocks, so a binary on its own needs them then.
     let is_needed = session.has(flag::WEAK_MEMORY) && (session.harness == 0 || session.is_enabled());
-    ON.store(session.plan.scout != 0 || is_needed, Relaxed);
+    ON.store(session.plan.runs_clocks != 0 || is_needed, Relaxed);
     IS_LIBTEST.store(is_first_process && session.plan.libtest != 0, Relaxed);
     // Under a limit, most of it stays the program's.
     let share = platform::memory_limit() / 16;
     SHADOW_ARENA.allow(share.min(MOST_SHADOW_BYTES));
-    WORLD.arena.allow((share / 2).min(MOST_CLOCK_BYTES));
+    CLOCKS.arena.allow((share / 2).min(MOST_CLOCK_BYTES));
 }
 
 #[inline(always)]
@@ -51,7 +51,7 @@ pub fn checks_accesses() -> bool {
 /// Until a second thread or a signal handler exists, nothing can race.
 pub fn wake() {
     CHECKS_ACCESSES.store(is_on(), Relaxed);
-    thread::local().pay_attention();
+    thread::local().leave_fast_path();
 }
 
 pub fn expect_signals() {
@@ -65,27 +65,27 @@ pub fn has_handlers() -> bool {
 }
 
 /// Whether libtest has started the thread to run a test on.
-pub fn is_test(peer: &Peer) -> bool {
-    IS_LIBTEST.load(Relaxed) && peer.is_root()
+pub fn is_test(info: &ThreadInfo) -> bool {
+    IS_LIBTEST.load(Relaxed) && info.is_root()
 }
 
 /// A number that the threads of one test share. A program without libtest is one test.
-pub fn test_of(peer: &Peer) -> u32 {
-    if IS_LIBTEST.load(Relaxed) { peer.root.get() } else { 0 }
+pub fn test_of(info: &ThreadInfo) -> u32 {
+    if IS_LIBTEST.load(Relaxed) { info.root.get() } else { 0 }
 }
 
-/// Whether the lane is that of libtest's main thread, which only starts tests and waits for them.
+/// Whether the slot is that of libtest's main thread, which only starts tests and waits for them.
 #[inline(always)]
-pub fn is_test_runner(lane: usize) -> bool {
-    lane == 0 && IS_LIBTEST.load(Relaxed)
+pub fn is_test_runner(slot: usize) -> bool {
+    slot == 0 && IS_LIBTEST.load(Relaxed)
 }
 
 pub fn is_in_long_test(local: &Local) -> bool {
-    local.track.get().is_some_and(|track| track.repeats.is_in_long_test())
+    local.state.get().is_some_and(|state| state.repeats.is_in_long_test())
 }
 
 pub fn is_tested_code(local: &Local) -> bool {
-    let runs_tests = local.track.get().is_some_and(|track| is_test_runner(track.lane.get()));
+    let runs_tests = local.state.get().is_some_and(|state| is_test_runner(state.slot.get()));
     checks_accesses() && !runs_tests && local.context().in_housekeeping == 0
 }
 

@@ -4,10 +4,10 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::mode;
-use super::sightings::{self, Class};
+use super::occurrences::{self, Class};
 use crate::state::access::{Access, Atomic};
 use crate::state::stack;
-use crate::state::track::Track;
+use crate::state::thread_state::ThreadState;
 use crate::wire::{AtomicSite, Order, Plain, flag, tag};
 
 /// Enough to tell whether a test's own crate has weak orderings, which `strict` does not check.
@@ -18,19 +18,19 @@ const MOST_SEEN_BY_A_THREAD: u32 = 2000;
 static LOGGED: AtomicU32 = AtomicU32::new(0);
 
 #[inline(always)]
-pub fn note(access: &Access, track: &Track, atomic: Atomic, failure_order: Order) {
+pub fn note(access: &Access, state: &ThreadState, atomic: Atomic, failure_order: Order) {
     let (session, orders) = (access.session, [atomic.order.base(), failure_order.base()]);
     let is_wanted = match session.plan.lists_orderings {
         0 => {
             orders[0] != Order::SEQ_CST
                 && !session.has(flag::WEAK_MEMORY)
-                && track.orderings_seen.get() < MOST_SEEN_BY_A_THREAD
+                && state.orderings_seen.get() < MOST_SEEN_BY_A_THREAD
                 && LOGGED.load(Relaxed) < MOST_WEAK_SITES
         }
         _ => orders != [Order::RELAXED; 2],
     };
     if is_wanted && !atomic.order.is_chosen_by_std() {
-        track.orderings_seen.set(track.orderings_seen.get().saturating_add(1));
+        state.orderings_seen.set(state.orderings_seen.get().saturating_add(1));
         log(access, atomic, orders);
     }
 }
@@ -45,8 +45,8 @@ fn log(access: &Access, atomic: Atomic, [order, failure_order]: [Order; 2]) {
     // One place may be passed different orderings.
     let variant = order.0 << 3 | failure_order.0;
     let site = stack::site_key(local, caller);
-    let test = local.peer.get().filter(|_| lists).map_or(0, |peer| peer.root.get());
-    if sightings::count(Class::AtomicSite, site, test << 6 | variant) == 0 {
+    let test = local.info.get().filter(|_| lists).map_or(0, |info| info.root.get());
+    if occurrences::count(Class::AtomicSite, site, test << 6 | variant) == 0 {
         let (operation, root_name) = (atomic.operation, local.root_name());
         let mut record = AtomicSite { site, operation, order, failure_order, root_name, ..Plain::zeroed() };
         stack::capture(local, caller, &mut record.stack);

@@ -1,52 +1,52 @@
 //! Reports two accesses that the clocks leave unordered.
 
-use super::{blame, doubts, mode};
+use super::{blame, limitations, mode};
+use crate::data::shadow_value::{ShadowValue, WORD};
 use crate::data::span::Span;
-use crate::data::trace::{Trace, WORD};
 use crate::report;
 use crate::state::access::Access;
 use crate::state::sites::{self, Site};
-use crate::state::track::{Track, WORLD};
-use crate::state::{excuse, lives};
+use crate::state::thread_state::{CLOCKS, ThreadState};
+use crate::state::{benign, past_threads};
 use crate::wire::{Kind, Side};
 
 /// Whether the conflict at `address` is dealt with. If not, it is still a suspect.
 #[cold]
-pub fn conclude(access: &Access, track: &Track, address: usize, old: Trace) -> bool {
+pub fn conclude(access: &Access, state: &ThreadState, address: usize, old: ShadowValue) -> bool {
     let Some(site) = sites::get(old.site()) else { return true };
-    // Unknown code may have been handed the block anew, by an allocator that it calls unseen.
+    // Uninstrumented code may have been handed the block anew, by an allocator that it calls unseen.
     let may_be_reused =
-        site.kind.has(Kind::FREE) && WORLD.lanes.has_run_unknown_since(old.lane(), old.epoch());
-    if may_be_reused || excuse::covers(&Span { address, size: 1, ..access.span }) {
+        site.kind.has(Kind::FREE) && CLOCKS.slots.has_run_uninstrumented_since(old.slot(), old.epoch());
+    if may_be_reused || benign::covers(&Span { address, size: 1, ..access.span }) {
         return true;
     }
-    if !mode::proves(access.session) || !doubts::allow_a_proof(access.session, address) {
+    if !mode::proves(access.session) || !limitations::allow_a_proof(access.session, address) {
         return false;
     }
     // SAFETY: our own, and nothing else uses it.
-    let race = unsafe { &mut *track.report.get() };
+    let race = unsafe { &mut *state.report.get() };
     describe(site, address, old, &mut race.watcher);
     report::describe(access, &mut race.partner);
-    blame::with_culprits(track.lane.get(), old, |culprits| {
+    blame::with_culprits(state.slot.get(), old, |culprits| {
         (race.is_by_order, race.blame_count) = (1, culprits.len() as u32);
         report::publish(access.session, race, culprits);
     });
     true
 }
 
-fn describe(site: &'static Site, address: usize, trace: Trace, side: &mut Side) {
-    let (word, bytes, size) = (address & !(WORD - 1), trace.bytes(), usize::from(site.size));
+fn describe(site: &'static Site, address: usize, value: ShadowValue, side: &mut Side) {
+    let (word, bytes, size) = (address & !(WORD - 1), value.bytes(), usize::from(site.size));
     let first_byte = word + bytes.trailing_zeros() as usize;
-    // A trace holds all the bytes of its word that its site has touched, and nothing of other words.
+    // A shadow value holds all the bytes of its word that its site has touched, and nothing of other words.
     let (start, size) = match size {
         0 => (first_byte, bytes.count_ones() as usize),
         _ => (address - (address - first_byte) % size, size),
     };
-    let life = lives::of(trace).unwrap_or_default();
+    let past = past_threads::of(value).unwrap_or_default();
     (side.address, side.size, side.kind, side.site) = (start as u64, size as u64, site.kind, site.key());
-    (side.thread, side.cpu, side.interrupt) = (life.thread, 0, site.in_interrupt.into());
-    (side.capture, side.name, side.root_name) = (life.capture, life.name, life.root_name);
+    (side.thread, side.cpu, side.interrupt) = (past.thread, 0, site.in_interrupt.into());
+    (side.capture, side.name, side.root_name) = (past.capture, past.name, past.root_name);
     site.write_stack(&mut side.stack);
     side.spawned_at.0[0] = 0;
-    sites::get(life.spawned_at).inspect(|spawn| spawn.write_stack(&mut side.spawned_at));
+    sites::get(past.spawned_at).inspect(|spawn| spawn.write_stack(&mut side.spawned_at));
 }

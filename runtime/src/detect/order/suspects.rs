@@ -3,11 +3,11 @@
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::sightings::Class;
-use crate::data::trace::Trace;
+use super::occurrences::Class;
+use crate::data::shadow_value::ShadowValue;
 use crate::platform::PAGE_BYTES;
 use crate::state::access::Access;
-use crate::state::lives::{self, Life};
+use crate::state::past_threads::{self, PastThread};
 use crate::state::{session, sites};
 use crate::wire::{Kind, Plain, Suspect, SuspectSide, tag};
 
@@ -18,18 +18,18 @@ const MOST_LOGGED: u32 = 8192;
 static LOGGED: [AtomicU32; 2] = [const { AtomicU32::new(0) }; 2];
 
 #[cold]
-pub fn note(access: &Access, class: Class, address: usize, old: Trace, new: Trace) -> Option<()> {
+pub fn note(access: &Access, class: Class, address: usize, old: ShadowValue, new: ShadowValue) -> Option<()> {
     let ordered = !matches!(class, Class::Unordered);
     let logged = Some(&LOGGED[usize::from(ordered)]).filter(|logged| logged.load(Relaxed) < MOST_LOGGED)?;
-    let [first, second] = [old, new].map(|trace| lives::of(trace).unwrap_or_default());
+    let [first, second] = [old, new].map(|value| past_threads::of(value).unwrap_or_default());
     let (old_site, across_tests) = (sites::get(old.site())?, first.root != second.root);
     // Only the next test could have come sooner. A free comes last in any schedule that counts references.
     if (matches!(class, Class::Outlived) && !across_tests) || (ordered && old_site.kind.has(Kind::FREE)) {
         return None;
     }
-    let side = |trace: Trace, life: Life| {
-        let (site, age) = (sites::get(trace.site())?, trace.epoch().saturating_sub(life.first_epoch));
-        Some(SuspectSide { pc: site.pc() as u64, site: site.key(), age, root_name: life.root_name })
+    let side = |value: ShadowValue, past: PastThread| {
+        let (site, age) = (sites::get(value.site())?, value.epoch().saturating_sub(past.first_epoch));
+        Some(SuspectSide { pc: site.pc() as u64, site: site.key(), age, root_name: past.root_name })
     };
     let suspect = Suspect {
         first: side(old, first)?,

@@ -2,24 +2,24 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{doubts, mode, unknown};
-use crate::data::trace::LANES;
+use super::{limitations, mode, uninstrumented};
+use crate::data::shadow_value::SLOTS;
 use crate::platform;
 use crate::state::access::Access;
-use crate::state::peer::Peer;
 use crate::state::session::Session;
 use crate::state::thread::Local;
-use crate::state::track::{Track, WORLD};
-use crate::state::{lives, sites};
-use crate::wire::doubt;
+use crate::state::thread_info::ThreadInfo;
+use crate::state::thread_state::{CLOCKS, ThreadState};
+use crate::state::{past_threads, sites};
+use crate::wire::limitation;
 
-/// So many lanes are handed out before any is used again. Each makes every clock wider.
-const FRESH_LANES: usize = 32;
+/// So many slots are handed out before any is used again. Each makes every clock wider.
+const FRESH_SLOTS: usize = 32;
 
 /// Gives a thread that has not begun its place in the clocks. `spawn` is its parent's call, if we saw one.
-pub fn begin(session: Session, peer: &Peer, spawn: Option<&Access>) {
-    let ordinal = peer.ordinal.get();
-    let is_test = mode::is_test(peer) && spawn.is_some();
+pub fn begin(session: Session, info: &ThreadInfo, spawn: Option<&Access>) {
+    let ordinal = info.ordinal.get();
+    let is_test = mode::is_test(info) && spawn.is_some();
     if ordinal != 0 && !is_test {
         // Relaxed: a count for the harness.
         session.nested_threads.fetch_add(1, Relaxed);
@@ -30,35 +30,36 @@ pub fn begin(session: Session, peer: &Peer, spawn: Option<&Access>) {
     if !mode::is_on() {
         return;
     }
-    let parent = spawn.and_then(|spawn| spawn.local.track.get());
+    let parent = spawn.and_then(|spawn| spawn.local.state.get());
     parent.inspect(|parent| parent.alone_since.set(None));
     // SAFETY: our own, inside the runtime.
-    let parent_timeline = parent.map(|parent| unsafe { parent.timeline() });
-    let lane = match &parent_timeline {
-        Some(parent) => parent.claim_for_child(&WORLD, FRESH_LANES, LANES),
-        None => WORLD.lanes.claim(None, FRESH_LANES, LANES),
+    let parent_clocks = parent.map(|parent| unsafe { parent.clocks() });
+    let slot = match &parent_clocks {
+        Some(parent) => parent.claim_for_child(&CLOCKS, FRESH_SLOTS, SLOTS),
+        None => CLOCKS.slots.claim(None, FRESH_SLOTS, SLOTS),
     };
-    peer.track.set(lane.and_then(Track::fresh));
-    let Some(track) = peer.track.get() else {
-        // The thread goes unchecked, and counts as unknown code.
-        doubts::give_up(session, doubt::OUT_OF_MEMORY);
-        parent_timeline.into_iter().for_each(|parent| parent.advance(&WORLD, true));
-        return WORLD.lanes.open_relay();
+    info.state.set(slot.and_then(ThreadState::fresh));
+    let Some(state) = info.state.get() else {
+        // The thread goes unchecked, and counts as uninstrumented code.
+        limitations::give_up(session, limitation::OUT_OF_MEMORY);
+        parent_clocks.into_iter().for_each(|parent| parent.advance(&CLOCKS, true));
+        return CLOCKS.slots.begin_unseen_sync();
     };
-    track.alone_since.set(is_test.then_some(0));
-    track.repeats.begin(mode::test_of(peer), is_test);
+    state.alone_since.set(is_test.then_some(0));
+    state.repeats.begin(mode::test_of(info), is_test);
     // SAFETY: the thread has not begun.
-    let timeline = unsafe { track.timeline() };
-    timeline.begin(&WORLD, track.lane.get(), parent_timeline);
-    let spawned_at = spawn.zip(parent).and_then(|(spawn, parent)| sites::number(spawn, parent, &WORLD.arena));
-    lives::begin(ordinal, peer.root.get(), timeline.stamp(&WORLD), spawned_at.unwrap_or(0));
+    let clocks = unsafe { state.clocks() };
+    clocks.begin(&CLOCKS, state.slot.get(), parent_clocks);
+    let spawned_at =
+        spawn.zip(parent).and_then(|(spawn, parent)| sites::number(spawn, parent, &CLOCKS.arena));
+    past_threads::begin(ordinal, info.root.get(), clocks.stamp(&CLOCKS), spawned_at.unwrap_or(0));
 }
 
 /// For a thread that could not be started after all.
-pub fn abandon(peer: &Peer) {
-    match peer.track.get() {
-        Some(track) => WORLD.lanes.give_back(track.lane.get()),
-        None if mode::is_on() => WORLD.lanes.close_relay(),
+pub fn abandon(info: &ThreadInfo) {
+    match info.state.get() {
+        Some(state) => CLOCKS.slots.give_back(state.slot.get()),
+        None if mode::is_on() => CLOCKS.slots.end_unseen_sync(),
         None => {}
     }
 }
@@ -71,38 +72,38 @@ pub fn outlasting(address: usize) -> usize {
 
 /// A join must not get the clocks of earlier threads with this handle, unless it is for one of them.
 pub fn assign_handle(handle: usize, ordinal: u32, is_being_joined: bool) {
-    WORLD.hand_on(outlasting(handle), ordinal, is_being_joined);
+    CLOCKS.hand_on(outlasting(handle), ordinal, is_being_joined);
 }
 
 /// The thread is about to tell its scope that it is done, and nobody need join it.
 pub fn finish_job(local: &Local) {
-    local.track.get().inspect(|track| WORLD.lanes.finish(track.lane.get()));
+    local.state.get().inspect(|state| CLOCKS.slots.finish(state.slot.get()));
 }
 
 /// Destructors run next, called by libc. Those of a library that the thread has been in have no hooks.
 pub fn leave_routine(local: &Local) {
-    if local.outing.has_happened.get() {
-        local.outing.depth.set(unknown::FOR_LIFE);
-        unknown::enter_unknown(local);
-    } else if let Some(track) = local.track.get() {
+    if local.uninstrumented.has_happened.get() {
+        local.uninstrumented.depth.set(uninstrumented::FOR_LIFE);
+        uninstrumented::enter_uninstrumented(local);
+    } else if let Some(state) = local.state.get() {
         // SAFETY: our own, inside the runtime.
-        unsafe { track.timeline() }.advance(&WORLD, true);
+        unsafe { state.clocks() }.advance(&CLOCKS, true);
     }
 }
 
-/// What the thread does after this counts as unknown code.
+/// What the thread does after this counts as uninstrumented code.
 pub fn end(local: &Local) {
-    match local.track.take() {
+    match local.state.take() {
         // SAFETY: our own, inside the runtime.
-        Some(track) => unsafe { track.timeline() }.end(&WORLD, outlasting(platform::pthread_self())),
-        None if mode::is_on() => WORLD.lanes.close_relay(),
+        Some(state) => unsafe { state.clocks() }.end(&CLOCKS, outlasting(platform::pthread_self())),
+        None if mode::is_on() => CLOCKS.slots.end_unseen_sync(),
         None => {}
     }
 }
 
 pub fn after_fork(local: &Local) {
     if mode::is_on() {
-        WORLD.lanes.inherit_all(local.track.get().map(|track| track.lane.get()));
-        unknown::enter_unknown(local);
+        CLOCKS.slots.inherit_all(local.state.get().map(|state| state.slot.get()));
+        uninstrumented::enter_uninstrumented(local);
     }
 }

@@ -9,7 +9,7 @@ use crate::data::span::Span;
 use crate::platform::{self, SignalsBlocked};
 use crate::report;
 use crate::state::access::Access;
-use crate::state::excuse;
+use crate::state::benign;
 use crate::wire::{Kind, tag};
 
 /// Takes every watchpoint that `access` races with.
@@ -36,10 +36,10 @@ pub fn hit_watchpoints(access: &Access) {
         }
         // C lets a thread share a `volatile sig_atomic_t` with its own handler.
         let is_volatile_word = |span: &Span| span.kind.has(Kind::VOLATILE | Kind::MARKED) && span.size <= 8;
-        let excused = access.is_excused()
-            || excuse::covers(&access.span)
+        let ignored = access.is_ignored()
+            || benign::covers(&access.span)
             || (own && is_volatile_word(&watched) && is_volatile_word(&access.span));
-        if excused && in_flight {
+        if ignored && in_flight {
             continue;
         }
         let blocked = SignalsBlocked::new();
@@ -47,7 +47,7 @@ pub fn hit_watchpoints(access: &Access) {
             continue;
         }
         // A child made by a bare `clone` or `vfork` sees its parent's watchpoints.
-        if !excused && case.process.get() == platform::process_id() {
+        if !ignored && case.process.get() == platform::process_id() {
             // SAFETY: the slot is taken, by this thread.
             let race = unsafe { &mut *case.race.get() };
             report::describe(access, &mut race.partner);

@@ -9,7 +9,7 @@ use super::value::value_of;
 use crate::platform::{self, SignalsBlocked};
 use crate::report;
 use crate::state::access::Access;
-use crate::state::excuse;
+use crate::state::benign;
 use crate::wire::{Counter, Kind, flag};
 
 /// How a watcher waits.
@@ -30,7 +30,7 @@ pub fn watch(access: &Access, stall: Stall) {
 /// `Some(0)` for one that is unknown or does not count.
 pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) -> Option<u32> {
     let Access { session, local, span, mask, .. } = *access;
-    if excuse::covers(&span) {
+    if benign::covers(&span) {
         return None;
     }
     let mut watchpoint = Watchpoint::claim(session)?;
@@ -73,7 +73,7 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
     }
     if !hit {
         let unexplained =
-            changed && !interrupted && !span.kind.has(Kind::MARKED) && !excuse::was_written(&span);
+            changed && !interrupted && !span.kind.has(Kind::MARKED) && !benign::was_written(&span);
         if unexplained {
             session.count(Counter::RacesUnknownOrigin);
             if session.has(flag::UNKNOWN_ORIGIN) || span.kind.has(Kind::ASSERT) {

@@ -3,7 +3,7 @@
 use core::ffi::c_int;
 
 use super::wrapper::{length, parts, parts_of_message, wrappers, write};
-use crate::hooks::unknown::{enter_kernel, enter_unknown};
+use crate::hooks::uninstrumented::{enter_kernel, enter_uninstrumented};
 
 /// With this flag the result may count bytes that were thrown away, and on a stream all of them are.
 const MSG_TRUNC: usize = 0x20;
@@ -33,7 +33,7 @@ unsafe fn write_parts(array: usize, count: usize, total: usize) {
 
 #[inline(always)]
 fn fill_items(buffer: usize, size: usize, real: impl FnOnce() -> usize) -> usize {
-    enter_unknown();
+    enter_uninstrumented();
     let count = real();
     write(buffer, count * size);
     count
@@ -61,7 +61,7 @@ wrappers! { real;
     fread fread_unlocked [buffer, size] => fill_items(buffer, size, real);
     __fread_chk __fread_unlocked_chk [buffer, _, size] => fill_items(buffer, size, real);
     fgets __fgets_chk [] => {
-        enter_unknown();
+        enter_uninstrumented();
         let line = real();
         if line != 0 {
             write(line, length(line) + 1);

@@ -6,7 +6,7 @@
 use core::ffi::{c_int, c_short};
 
 use super::wrapper::{Part, length, parts, parts_of_message, read, wrappers};
-use crate::hooks::unknown::{enter_kernel, enter_unknown};
+use crate::hooks::uninstrumented::{enter_kernel, enter_uninstrumented};
 use crate::platform::is_readable;
 
 const F_GETFL: c_int = 3;
@@ -89,12 +89,12 @@ wrappers! { real;
     };
     fwrite fwrite_unlocked [buffer, size, count] => {
         read(buffer, size.wrapping_mul(count));
-        enter_unknown();
+        enter_uninstrumented();
         real()
     };
     fputs puts [text] => {
         read(text, length(text) + 1);
-        enter_unknown();
+        enter_uninstrumented();
         real()
     };
 }

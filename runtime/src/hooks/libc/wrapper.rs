@@ -1,7 +1,7 @@
 //! What all of the wrappers are made of.
 
 use crate::dispatch;
-use crate::hooks::memory::needs_attention;
+use crate::hooks::memory::needs_slow_path;
 use crate::platform::{self, Caller};
 use crate::wire::Kind;
 
@@ -47,7 +47,7 @@ unsafe extern "C" {
 /// call can never be patched out.
 #[inline(always)]
 fn touch(address: usize, size: usize, kind: Kind, site: usize) {
-    if size != 0 && needs_attention(address, size) {
+    if size != 0 && needs_slow_path(address, size) {
         let caller = platform::caller();
         // Another byte of the same call instruction, so that reading and writing are two sites.
         dispatch::plain(address, size, kind, Caller { pc: caller.pc - site, ..caller });

@@ -5,7 +5,7 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::declare::{StandIn, quiet, stand_ins};
-use crate::hooks::unknown::{enter_unknown, has_hooks};
+use crate::hooks::uninstrumented::{enter_uninstrumented, has_hooks};
 use crate::hooks::{handles, locks, threads};
 use crate::platform;
 
@@ -14,7 +14,7 @@ unsafe extern "C" {
     fn __wrap_free(block: *mut c_void);
 }
 
-/// Relaxed: start-up writes it, and until it is seen the allocator is unknown code.
+/// Relaxed: start-up writes it, and until it is seen the allocator is uninstrumented code.
 static ALLOCATES_WITH_MALLOC: AtomicBool = AtomicBool::new(false);
 
 /// A program may replace any of the operators, and the library's own then call those.
@@ -34,7 +34,7 @@ pub fn allocator() -> &'static [&'static [StandIn]] {
 const ALLOCATOR: &[&[StandIn]] = stand_ins! { real;
     _Znwm _Znam [size] => match __wrap_malloc(size.max(1)) as usize {
         0 => {
-            enter_unknown();
+            enter_uninstrumented();
             real()
         }
         block => block,
@@ -70,7 +70,7 @@ pub const ALL: &[&[StandIn]] = stand_ins! { real;
             (owner as *mut usize).write(0);
             return 0;
         }
-        enter_unknown();
+        enter_uninstrumented();
         real()
     };
     _ZNSt6thread4joinEv [thread] => {
@@ -79,7 +79,7 @@ pub const ALL: &[&[StandIn]] = stand_ins! { real;
             (thread as *mut usize).write(0);
             return 0;
         }
-        enter_unknown();
+        enter_uninstrumented();
         real()
     };
 };

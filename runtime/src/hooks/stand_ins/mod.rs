@@ -1,6 +1,6 @@
 //! Library functions whose effect on order is known, though the linker does not wrap them.
 //!
-//! A call of one would count as unknown code, so its address comes by here anyway.
+//! A call of one would count as uninstrumented code, so its address comes by here anyway.
 
 mod cxx;
 mod declare;
@@ -8,7 +8,7 @@ mod posix;
 
 pub(super) use cxx::start;
 
-/// What to call in place of `function`, if it need not count as unknown code.
+/// What to call in place of `function`, if it need not count as uninstrumented code.
 #[inline]
 pub(super) fn find(function: usize) -> Option<usize> {
     let groups = [posix::ALL, cxx::ALL, &[cxx::QUIET], cxx::allocator()];

@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::declare::{StandIn, stand_ins};
 use crate::detect::order;
-use crate::hooks::unknown::{enter_unknown, has_hooks};
+use crate::hooks::uninstrumented::{enter_uninstrumented, has_hooks};
 use crate::hooks::{handles, locks};
 use crate::state::thread;
 
@@ -34,21 +34,21 @@ pub const ALL: &[&[StandIn]] = stand_ins! { real;
     };
     // Cleanup handlers and destructors follow, with libc between them.
     pthread_exit thrd_exit [] => {
-        order::begin_stay(thread::local());
+        order::begin_uninstrumented(thread::local());
         real()
     };
     thrd_join [handle] => handles::join(handle, real);
     timer_create mq_notify [_, event] => {
         expect_notification(event as *const Event);
-        enter_unknown();
+        enter_uninstrumented();
         real()
     };
     pthread_once [once, routine] => {
         if !has_hooks(routine) {
-            enter_unknown();
+            enter_uninstrumented();
             return real();
         }
-        thread::local().outing.once.set((once, routine));
+        thread::local().uninstrumented.once.set((once, routine));
         let error = pthread_once::original(once, initialise as extern "C" fn() as usize, 0, 0);
         locks::acquire(once);
         error
@@ -62,7 +62,7 @@ fn note_key(key: u32, is_harmless: bool) {
 
 fn expect_destructor(is_harmless: bool) {
     if !is_harmless {
-        thread::local().outing.has_happened.set(true);
+        thread::local().uninstrumented.has_happened.set(true);
     }
 }
 
@@ -84,12 +84,12 @@ unsafe fn expect_notification(event: *const Event) {
     // SAFETY: by the contract.
     if unsafe { event.as_ref() }.is_some_and(|event| event.kind == ON_A_THREAD && !has_hooks(event.function))
     {
-        order::open_relay();
+        order::begin_unseen_sync();
     }
 }
 
 extern "C" fn initialise() {
-    let (once, routine) = thread::local().outing.once.get();
+    let (once, routine) = thread::local().uninstrumented.once.get();
     // An earlier attempt may have been left by unwinding.
     locks::acquire(once);
     // SAFETY: the routine that the program gave.

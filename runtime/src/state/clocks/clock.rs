@@ -1,12 +1,12 @@
-//! A vector clock: for each lane, the first epoch that is not known to be in the past.
+//! A vector clock: for each slot, the first epoch that is not known to be in the past.
 
-use crate::data::trace::LANES;
+use crate::data::shadow_value::SLOTS;
 
 /// Zeros are an empty clock. Entries from `width` on are zero.
 #[repr(C)]
 pub struct Clock {
     width: usize,
-    epochs: [u32; LANES],
+    epochs: [u32; SLOTS],
 }
 
 /// Raises each entry of `clock` to that of `other`, as far as both reach.
@@ -18,21 +18,21 @@ pub fn join(clock: &mut [u32], other: &[u32]) {
 
 impl Clock {
     #[inline(always)]
-    pub fn of(&self, lane: usize) -> u32 {
-        self.epochs[lane % LANES]
+    pub fn of(&self, slot: usize) -> u32 {
+        self.epochs[slot % SLOTS]
     }
 
     /// # Safety
     /// `this` is valid, and no other thread writes it.
     #[inline(always)]
-    pub unsafe fn read(this: *const Self, lane: usize) -> u32 {
+    pub unsafe fn read(this: *const Self, slot: usize) -> u32 {
         // SAFETY: by the contract.
-        unsafe { (*this).epochs[lane % LANES] }
+        unsafe { (*this).epochs[slot % SLOTS] }
     }
 
     #[inline(always)]
     pub fn epochs(&self) -> &[u32] {
-        &self.epochs[..self.width.min(LANES)]
+        &self.epochs[..self.width.min(SLOTS)]
     }
 
     #[inline(always)]
@@ -42,13 +42,13 @@ impl Clock {
     }
 
     #[inline(always)]
-    pub fn raise(&mut self, lane: usize, epoch: u32) {
-        self.width = self.width.max(lane + 1);
-        self.epochs[lane % LANES] = self.of(lane).max(epoch);
+    pub fn raise(&mut self, slot: usize, epoch: u32) {
+        self.width = self.width.max(slot + 1);
+        self.epochs[slot % SLOTS] = self.of(slot).max(epoch);
     }
 
     pub fn clear(&mut self) {
-        self.epochs[..self.width.min(LANES)].fill(0);
+        self.epochs[..self.width.min(SLOTS)].fill(0);
         self.width = 0;
     }
 }

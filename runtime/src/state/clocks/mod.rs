@@ -3,18 +3,18 @@
 //! Nothing here reads the program's memory or a static, so the property test runs it as it is.
 
 mod clock;
-mod lanes;
 mod lock;
 mod objects;
+mod slots;
 #[cfg(test)]
 mod tests;
-mod timeline;
+mod thread_clocks;
 
-// The lock and the lanes take these from here, so that their tests can give them loom's.
+// The lock and the slots take these from here, so that their tests can give them loom's.
 use core::hint;
 use core::sync::atomic;
 
-use crate::data::trace::LANES;
+use crate::data::shadow_value::SLOTS;
 
 pub use objects::Write;
-pub use timeline::{AtomicStep, Effect, Timeline, World};
+pub use thread_clocks::{AtomicStep, Effect, SharedClocks, ThreadClocks};

@@ -17,7 +17,7 @@ const BUCKETS: usize = 1 << 18;
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Write {
-    pub lane: u32,
+    pub slot: u32,
     /// 0 if there has been none.
     pub epoch: u32,
     /// The writer's epochs before this one were released with it.

@@ -5,8 +5,8 @@ use std::ptr::NonNull;
 
 use super::programs::{Action, Event, WORDS};
 use crate::data::arena::Arena;
-use crate::data::trace::{Trace, WORD};
-use crate::state::clocks::{AtomicStep, Effect, Timeline, World, Write};
+use crate::data::shadow_value::{ShadowValue, WORD};
+use crate::state::clocks::{AtomicStep, Effect, SharedClocks, ThreadClocks, Write};
 use crate::state::shadow::{Shadow, Visitor};
 
 const MEMORY: usize = 0x1000;
@@ -15,8 +15,8 @@ const HANDLES: usize = 0x200;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    pub fresh_lanes: usize,
-    pub most_lanes: usize,
+    pub fresh_slots: usize,
+    pub most_slots: usize,
     pub clock_bytes: usize,
     pub keeps_sites: bool,
     pub blames: bool,
@@ -32,7 +32,7 @@ pub unsafe fn zeroed<T>() -> Box<T> {
 pub struct Follower {
     shadow: Box<Shadow>,
     arena: Box<Arena>,
-    world: Box<World>,
+    shared: Box<SharedClocks>,
     /// Each execution has addresses of its own, since a new world would take long to clear.
     base: usize,
 }
@@ -40,22 +40,22 @@ pub struct Follower {
 impl Follower {
     pub fn new() -> Self {
         // SAFETY: all say so.
-        let (shadow, arena, world) = unsafe { (zeroed(), zeroed::<Arena>(), zeroed()) };
+        let (shadow, arena, shared) = unsafe { (zeroed(), zeroed::<Arena>(), zeroed()) };
         arena.allow(usize::MAX);
-        Self { shadow, arena, world, base: 0 }
+        Self { shadow, arena, shared, base: 0 }
     }
 
     /// The pairs of events that would be reported.
     pub fn follow(&mut self, events: &[Event], limits: Limits) -> Vec<(usize, usize)> {
         self.shadow.forget(MEMORY, WORDS * WORD, |_, _| ());
         // SAFETY: it says so.
-        unsafe { (&raw mut self.world.lanes).write_bytes(0, 1) };
+        unsafe { (&raw mut self.shared.slots).write_bytes(0, 1) };
         self.base += 0x400;
-        let world = &*self.world;
-        world.arena.allow(limits.clock_bytes);
-        let (mut threads, mut reports) = (vec![Thread::begin(world, None, limits)], Vec::new());
+        let shared = &*self.shared;
+        shared.arena.allow(limits.clock_bytes);
+        let (mut threads, mut reports) = (vec![Thread::begin(shared, None, limits)], Vec::new());
         for (index, event) in events.iter().enumerate().filter(|(_, event)| !event.is_hidden) {
-            let mut step = Step { follower: self, world, limits, event, index, reports: &mut reports };
+            let mut step = Step { follower: self, shared, limits, event, index, reports: &mut reports };
             let child = threads[event.thread].perform(&mut step);
             threads.extend(child);
         }
@@ -64,53 +64,53 @@ impl Follower {
 }
 
 struct Thread {
-    /// `None` if no lane was left.
-    timeline: Option<Box<Timeline>>,
+    /// `None` if no slot was left.
+    clocks: Option<Box<ThreadClocks>>,
     is_in_call: bool,
 }
 
 impl Thread {
-    fn begin(world: &World, parent: Option<&mut Timeline>, limits: Limits) -> Self {
-        let lane = match &parent {
-            Some(parent) => parent.claim_for_child(world, limits.fresh_lanes, limits.most_lanes),
-            None => world.lanes.claim(None, limits.fresh_lanes, limits.most_lanes),
+    fn begin(shared: &SharedClocks, parent: Option<&mut ThreadClocks>, limits: Limits) -> Self {
+        let slot = match &parent {
+            Some(parent) => parent.claim_for_child(shared, limits.fresh_slots, limits.most_slots),
+            None => shared.slots.claim(None, limits.fresh_slots, limits.most_slots),
         };
-        let Some(lane) = lane else {
-            parent.into_iter().for_each(|parent| parent.advance(world, true));
-            world.lanes.open_relay();
-            return Self { timeline: None, is_in_call: false };
+        let Some(slot) = slot else {
+            parent.into_iter().for_each(|parent| parent.advance(shared, true));
+            shared.slots.begin_unseen_sync();
+            return Self { clocks: None, is_in_call: false };
         };
         // SAFETY: it says so.
-        let mut timeline: Box<Timeline> = unsafe { zeroed() };
-        timeline.begin(world, lane, parent);
-        Self { timeline: Some(timeline), is_in_call: false }
+        let mut clocks: Box<ThreadClocks> = unsafe { zeroed() };
+        clocks.begin(shared, slot, parent);
+        Self { clocks: Some(clocks), is_in_call: false }
     }
 
     /// Returns the thread that the step starts.
     fn perform(&mut self, step: &mut Step<'_>) -> Option<Self> {
-        let Step { world, limits, event: &Event { thread, action, .. }, .. } = *step;
+        let Step { shared, limits, event: &Event { thread, action, .. }, .. } = *step;
         let base = step.follower.base;
-        let Some(timeline) = self.timeline.as_deref_mut() else {
+        let Some(clocks) = self.clocks.as_deref_mut() else {
             if matches!(action, Action::End) {
-                world.lanes.close_relay();
+                shared.slots.end_unseen_sync();
             }
-            return matches!(action, Action::Spawn(_)).then(|| Self::begin(world, None, limits));
+            return matches!(action, Action::Spawn(_)).then(|| Self::begin(shared, None, limits));
         };
-        // Going into unknown code and coming back take no turn in the runtime.
+        // Going into uninstrumented code and coming back take no turn in the runtime.
         if !matches!(action, Action::CallUnknown | Action::Return) {
-            timeline.settle(world, || self.is_in_call);
+            clocks.settle(shared, || self.is_in_call);
         }
         match action {
-            Action::Plain { .. } => step.check(timeline, false),
-            Action::Atomic { word, .. } => timeline.atomic(world, base + word * WORD, WORD, step),
-            Action::Fence(ordering) => timeline.fence(world, ordering.acquires, ordering.releases),
-            Action::Lock(lock) => timeline.acquire(world, base + LOCKS + lock),
-            Action::Unlock(lock) => timeline.release(world, base + LOCKS + lock),
-            Action::Spawn(_) => return Some(Self::begin(world, Some(timeline), limits)),
-            Action::Join(other) => timeline.acquire(world, base + HANDLES + other),
-            Action::End => timeline.end(world, base + HANDLES + thread),
+            Action::Plain { .. } => step.check(clocks, false),
+            Action::Atomic { word, .. } => clocks.atomic(shared, base + word * WORD, WORD, step),
+            Action::Fence(ordering) => clocks.fence(shared, ordering.acquires, ordering.releases),
+            Action::Lock(lock) => clocks.acquire(shared, base + LOCKS + lock),
+            Action::Unlock(lock) => clocks.release(shared, base + LOCKS + lock),
+            Action::Spawn(_) => return Some(Self::begin(shared, Some(clocks), limits)),
+            Action::Join(other) => clocks.acquire(shared, base + HANDLES + other),
+            Action::End => clocks.end(shared, base + HANDLES + thread),
             Action::CallUnknown => {
-                world.lanes.enter(timeline.lane());
+                shared.slots.enter(clocks.slot());
                 self.is_in_call = true;
             }
             Action::Return => self.is_in_call = false,
@@ -121,7 +121,7 @@ impl Thread {
 
 struct Step<'a> {
     follower: &'a Follower,
-    world: &'a World,
+    shared: &'a SharedClocks,
     limits: Limits,
     event: &'a Event,
     index: usize,
@@ -139,14 +139,14 @@ impl AtomicStep for Step<'_> {
         Effect { reads, acquires, releases, continues: reads }
     }
 
-    fn hear(&mut self, _: &Timeline, _: Write) {}
+    fn hear(&mut self, _: &ThreadClocks, _: Write) {}
 
-    fn check(&mut self, timeline: &Timeline, _: bool) {
+    fn check(&mut self, clocks: &ThreadClocks, _: bool) {
         let (word, bytes, writes, is_atomic) = self.event.access().unwrap();
-        let new = timeline.stamp(self.world).of_kind(writes, is_atomic).with_bytes(bytes);
+        let new = clocks.stamp(self.shared).of_kind(writes, is_atomic).with_bytes(bytes);
         let (Follower { shadow, arena, .. }, keeps_sites) = (self.follower, self.limits.keeps_sites);
         shadow
-            .touch(MEMORY + word * WORD, new, keeps_sites, arena, &mut Visit { timeline, step: self })
+            .touch(MEMORY + word * WORD, new, keeps_sites, arena, &mut Visit { clocks, step: self })
             .unwrap();
     }
 
@@ -160,7 +160,7 @@ impl AtomicStep for Step<'_> {
 }
 
 struct Visit<'a, 'b> {
-    timeline: &'a Timeline,
+    clocks: &'a ThreadClocks,
     step: &'a mut Step<'b>,
 }
 
@@ -169,11 +169,11 @@ impl Visitor for Visit<'_, '_> {
         Some(self.step.index as u32)
     }
 
-    fn follows(&self, old: Trace) -> bool {
-        self.timeline.follows(old)
+    fn follows(&self, old: ShadowValue) -> bool {
+        self.clocks.follows(old)
     }
 
-    fn meet(&mut self, _: usize, old: Trace, new: Trace) {
+    fn meet(&mut self, _: usize, old: ShadowValue, new: ShadowValue) {
         let are_both_atomic = old.is_marked() && new.is_marked();
         if !self.follows(old) && !are_both_atomic {
             self.step.reports.push((old.site() as usize, new.site() as usize));

@@ -1,12 +1,12 @@
-//! Loom's check of what the clocks share between threads. The lock and the lanes are compiled a second
+//! Loom's check of what the clocks share between threads. The lock and the slots are compiled a second
 //! time here, with its atomics.
 #![allow(clippy::duplicate_mod)]
 
-#[allow(dead_code)]
-#[path = "../lanes.rs"]
-mod lanes;
 #[path = "../lock.rs"]
 mod lock;
+#[allow(dead_code)]
+#[path = "../slots.rs"]
+mod slots;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -15,11 +15,11 @@ use loom::cell::UnsafeCell;
 use loom::sync::atomic::{self, AtomicBool, fence};
 use loom::{hint, thread};
 
-use self::lanes::Lanes;
 use self::lock::Lock;
+use self::slots::Slots;
 use crate::state::clocks::clock::{self, Clock};
 
-const LANES: usize = 3;
+const SLOTS: usize = 3;
 
 /// Returns false if its thread came too early to check anything.
 type Role<T> = fn(&T) -> bool;
@@ -82,18 +82,18 @@ fn writers_take_turns() {
     check(Variable::default, &[Variable::write, Variable::write]);
 }
 
-/// The thread on lane 0 makes an access in epoch 1, word of which goes through the program's flags.
+/// The thread on slot 0 makes an access in epoch 1, word of which goes through the program's flags.
 struct Program {
-    lanes: Lanes,
+    slots: Slots,
     flags: [AtomicBool; 2],
 }
 
 fn program() -> Program {
-    let lanes = Lanes::default();
+    let slots = Slots::default();
     for _ in 0..2 {
-        lanes.advance(lanes.claim(None, LANES, LANES).unwrap(), false);
+        slots.advance(slots.claim(None, SLOTS, SLOTS).unwrap(), false);
     }
-    Program { lanes, flags: Default::default() }
+    Program { slots, flags: Default::default() }
 }
 
 fn empty_clock() -> Box<Clock> {
@@ -102,16 +102,16 @@ fn empty_clock() -> Box<Clock> {
 }
 
 impl Program {
-    fn as_unknown_code<R>(&self, lane: usize, work: impl FnOnce() -> R) -> (R, Box<Clock>) {
+    fn as_unknown_code<R>(&self, slot: usize, work: impl FnOnce() -> R) -> (R, Box<Clock>) {
         let mut known = empty_clock();
-        self.lanes.enter(lane);
+        self.slots.enter(slot);
         let result = work();
-        self.lanes.leave(lane, &mut known);
+        self.slots.leave(slot, &mut known);
         (result, known)
     }
 
     fn release(&self) -> bool {
-        self.lanes.advance(0, true);
+        self.slots.advance(0, true);
         self.flags[0].store(true, Release);
         true
     }
@@ -119,7 +119,7 @@ impl Program {
     fn acquire(&self, flag: usize) -> bool {
         let (mut known, mut seen) = (empty_clock(), 0);
         let is_raised = self.flags[flag].load(Acquire);
-        self.lanes.acquire_unknown(&mut known, &mut seen);
+        self.slots.acquire_uninstrumented(&mut known, &mut seen);
         assert!(!is_raised || known.of(0) > 1, "an edge was lost");
         is_raised
     }
@@ -137,7 +137,7 @@ fn what_unknown_code_releases_is_acquired() {
 #[test]
 fn a_fence_releases_through_unknown_codes_relaxed_store() {
     let release = |program: &Program| {
-        program.lanes.advance(0, true);
+        program.slots.advance(0, true);
         fence(Release);
         program.as_unknown_code(0, || program.flags[0].store(true, Relaxed));
         true
@@ -159,20 +159,20 @@ fn unknown_code_acquires_what_was_released() {
 #[test]
 fn unknown_code_relays_between_two_others() {
     let relay = |program: &Program| {
-        program.lanes.open_relay();
+        program.slots.begin_unseen_sync();
         program.flags[1].store(program.flags[0].load(Acquire), Release);
-        program.lanes.close_relay();
+        program.slots.end_unseen_sync();
         true
     };
     check(program, vec![Program::release, relay, |program: &Program| program.acquire(1)].leak());
 }
 
 #[test]
-fn a_lane_has_one_thread_at_a_time() {
-    type Table = (Lanes, UnsafeCell<()>);
-    fn use_the_lane((lanes, track): &Table) -> bool {
-        let lane = lanes.claim(None, 1, 1);
-        lane.inspect(|&lane| (track.with_mut(|_| ()), lanes.give_back(lane)).1).is_some()
+fn a_slot_has_one_thread_at_a_time() {
+    type Table = (Slots, UnsafeCell<()>);
+    fn use_the_slot((slots, state): &Table) -> bool {
+        let slot = slots.claim(None, 1, 1);
+        slot.inspect(|&slot| (state.with_mut(|_| ()), slots.give_back(slot)).1).is_some()
     }
-    check(Table::default, &[use_the_lane, use_the_lane]);
+    check(Table::default, &[use_the_slot, use_the_slot]);
 }

@@ -43,7 +43,7 @@ pub enum Action {
 pub struct Event {
     pub thread: usize,
     pub action: Action,
-    /// Unknown code does it. In a call of unknown code, the other events are a callback's.
+    /// Uninstrumented code does it. In a call of uninstrumented code, the other events are a callback's.
     pub is_hidden: bool,
 }
 
@@ -66,7 +66,7 @@ enum State {
     Joined,
 }
 
-pub fn execution(seed: u64, has_unknown_code: bool) -> Vec<Event> {
+pub fn execution(seed: u64, has_uninstrumented_code: bool) -> Vec<Event> {
     let mut random = StdRng::seed_from_u64(seed);
     let (mut threads, mut holders, mut events) = (vec![State::Running], [None; LOCKS], Vec::new());
     // Some programs order nearly all that they do, and some nothing.
@@ -92,7 +92,7 @@ pub fn execution(seed: u64, has_unknown_code: bool) -> Vec<Event> {
             26..28 if threads.len() < MOST_THREADS => Action::Spawn(threads.len()),
             28 if threads[other] == State::Ended => Action::Join(other),
             29 if thread != 0 => Action::End,
-            30 if has_unknown_code && state == State::Running => Action::CallUnknown,
+            30 if has_uninstrumented_code && state == State::Running => Action::CallUnknown,
             26.. if state == State::InUnknownCode => Action::Return,
             _ => continue,
         };

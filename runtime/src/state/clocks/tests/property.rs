@@ -9,10 +9,10 @@ use super::programs::execution;
 const SEEDS: u64 = 1000;
 
 /// Fails on a false report. Returns how many racy words got a report, and how many there were.
-fn compare(has_unknown_code: bool, limits: impl Fn(usize) -> Limits) -> (usize, usize) {
+fn compare(has_uninstrumented_code: bool, limits: impl Fn(usize) -> Limits) -> (usize, usize) {
     let (mut follower, mut found, mut racy) = (Follower::new(), 0, 0);
     for seed in 0..SEEDS {
-        let (events, limits) = (execution(seed, has_unknown_code), limits(seed as usize));
+        let (events, limits) = (execution(seed, has_uninstrumented_code), limits(seed as usize));
         let (model, reports) = (Model::of(&events), follower.follow(&events, limits));
         if let Some(pair) = reports.iter().find(|&&(first, second)| !model.is_race(first, second)) {
             let listing: String = events.iter().enumerate().map(|line| format!("{line:?}\n")).collect();
@@ -28,11 +28,11 @@ fn compare(has_unknown_code: bool, limits: impl Fn(usize) -> Limits) -> (usize, 
 
 fn ample(seed: usize) -> Limits {
     let (keeps_sites, blames) = (seed & 1 != 0, seed & 2 != 0);
-    Limits { fresh_lanes: 32, most_lanes: 32, clock_bytes: 1 << 20, keeps_sites, blames }
+    Limits { fresh_slots: 32, most_slots: 32, clock_bytes: 1 << 20, keeps_sites, blames }
 }
 
 fn tiny(seed: usize) -> Limits {
-    Limits { fresh_lanes: seed % 3, most_lanes: 2 + seed % 5, clock_bytes: seed % 13 * 64, ..ample(seed) }
+    Limits { fresh_slots: seed % 3, most_slots: 2 + seed % 5, clock_bytes: seed % 13 * 64, ..ample(seed) }
 }
 
 #[track_caller]

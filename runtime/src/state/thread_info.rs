@@ -4,13 +4,13 @@ use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
-use super::track::Track;
+use super::thread_state::ThreadState;
 use crate::data::zeroed::Zeroed;
 use crate::platform;
 use crate::wire::{Stack, ThreadName};
 
 /// Only one of parent and child uses it at a time.
-pub struct Peer {
+pub struct ThreadInfo {
     in_use: AtomicBool,
     /// The order of creation. The main thread is 0.
     pub ordinal: Cell<u32>,
@@ -22,7 +22,7 @@ pub struct Peer {
     /// The ordinal, once the parent is back from starting the thread. Relaxed: it only ends a wait.
     pub announced: AtomicU32,
     pub launch: Cell<Launch>,
-    pub track: Cell<Option<&'static Track>>,
+    pub state: Cell<Option<&'static ThreadState>>,
 }
 
 /// What a new thread takes over from its parent.
@@ -34,20 +34,20 @@ pub struct Launch {
 }
 
 /// Threads beyond this many at once are only sampled.
-const MAX_PEERS: usize = 4096;
+const MAX_THREADS: usize = 4096;
 // SAFETY: zeros are a free peer, and `in_use` gives each to one thread.
-static PEERS: Zeroed<[Peer; MAX_PEERS]> = unsafe { Zeroed::new() };
+static THREADS: Zeroed<[ThreadInfo; MAX_THREADS]> = unsafe { Zeroed::new() };
 static NEXT_ORDINAL: AtomicU32 = AtomicU32::new(0);
 /// The last process to get a second thread. A child of `fork` or `clone` starts with one.
 static THREADED_PROCESS: AtomicU32 = AtomicU32::new(0);
 /// Threads that have been created and have not begun to run.
 pub static STARTING: AtomicUsize = AtomicUsize::new(0);
 
-impl Peer {
+impl ThreadInfo {
     pub fn claim(parent: Option<&Self>) -> Option<&'static Self> {
         // Acquire: pairs with `release`. The load before it is only a hint.
-        let peer =
-            PEERS.iter().find(|peer| !peer.in_use.load(Relaxed) && !peer.in_use.swap(true, Acquire))?;
+        let info =
+            THREADS.iter().find(|info| !info.in_use.load(Relaxed) && !info.in_use.swap(true, Acquire))?;
         // Relaxed: it only hands out numbers.
         let ordinal = NEXT_ORDINAL.fetch_add(1, Relaxed);
         if ordinal != 0 {
@@ -55,12 +55,12 @@ impl Peer {
             THREADED_PROCESS.store(platform::process_id(), Relaxed);
         }
         let ancestor = parent.filter(|parent| parent.ordinal.get() != 0);
-        peer.ordinal.set(ordinal);
-        peer.root.set(ancestor.map_or(ordinal, |parent| parent.root.get()));
-        peer.track.set(None);
+        info.ordinal.set(ordinal);
+        info.root.set(ancestor.map_or(ordinal, |parent| parent.root.get()));
+        info.state.set(None);
         // SAFETY: the peer is ours.
-        unsafe { (*peer.spawned_at.get()).0[0] = 0 };
-        Some(peer)
+        unsafe { (*info.spawned_at.get()).0[0] = 0 };
+        Some(info)
     }
 
     pub fn is_root(&self) -> bool {

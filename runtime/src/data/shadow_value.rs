@@ -1,9 +1,9 @@
 //! What is remembered of one access to one word, packed so that it is read and written whole.
 
 pub const WORD: usize = 8;
-pub const LANES: usize = 1 << 10;
+pub const SLOTS: usize = 1 << 10;
 pub const SITES: usize = 1 << 18;
-/// The epoch at which a lane stops counting.
+/// The epoch at which a slot stops counting.
 pub const LAST_EPOCH: u32 = (1 << 26) - 1;
 
 const BYTES: u64 = 0xff;
@@ -11,19 +11,19 @@ const WRITES: u64 = 1 << 8;
 const MARKED: u64 = 1 << 9;
 const SITE_SHIFT: u32 = 10;
 const EPOCH_SHIFT: u32 = SITE_SHIFT + SITES.ilog2();
-const LANE_SHIFT: u32 = EPOCH_SHIFT + LAST_EPOCH.count_ones();
-const _: () = assert!(LANE_SHIFT + LANES.ilog2() == u64::BITS);
+const SLOT_SHIFT: u32 = EPOCH_SHIFT + LAST_EPOCH.count_ones();
+const _: () = assert!(SLOT_SHIFT + SLOTS.ilog2() == u64::BITS);
 
 /// Epochs start at 1, so 0 is no access.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Trace(pub u64);
+pub struct ShadowValue(pub u64);
 
-impl Trace {
+impl ShadowValue {
     pub const NONE: Self = Self(0);
 
     /// What all accesses of one thread share between two of its releases.
-    pub fn stamp(lane: usize, epoch: u32) -> Self {
-        Self((lane as u64) << LANE_SHIFT | u64::from(epoch) << EPOCH_SHIFT)
+    pub fn stamp(slot: usize, epoch: u32) -> Self {
+        Self((slot as u64) << SLOT_SHIFT | u64::from(epoch) << EPOCH_SHIFT)
     }
 
     #[inline(always)]
@@ -41,8 +41,8 @@ impl Trace {
         Self(self.0 | u64::from(site) << SITE_SHIFT)
     }
 
-    pub fn lane(self) -> usize {
-        (self.0 >> LANE_SHIFT) as usize
+    pub fn slot(self) -> usize {
+        (self.0 >> SLOT_SHIFT) as usize
     }
 
     pub fn epoch(self) -> u32 {

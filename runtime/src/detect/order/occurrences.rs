@@ -27,11 +27,11 @@ pub fn count(class: Class, first: u32, second: u32) -> u32 {
     let hash = (u64::from(first) << 32 | u64::from(second)).wrapping_mul(SCATTER) ^ class as u64;
     let hash = (hash ^ hash >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93);
     let (entry, name) = (&SEEN[(hash >> 46) as usize], (hash >> 14) as u32 & !0xff);
-    let sightings = Some(entry.load(Relaxed) ^ name).filter(|&count| count <= 0xff).unwrap_or(0);
-    if sightings <= NOTABLE[2] {
-        entry.store(name | (sightings + 1), Relaxed);
+    let occurrences = Some(entry.load(Relaxed) ^ name).filter(|&count| count <= 0xff).unwrap_or(0);
+    if occurrences <= NOTABLE[2] {
+        entry.store(name | (occurrences + 1), Relaxed);
     }
-    sightings
+    occurrences
 }
 
 #[inline(always)]

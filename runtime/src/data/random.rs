@@ -3,13 +3,13 @@
 use super::hash::SCATTER;
 
 #[derive(Clone, Copy)]
-pub struct Dice(u64);
+pub struct Random(u64);
 
 fn mix(word: u64) -> u64 {
     (word ^ (word >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93)
 }
 
-impl Dice {
+impl Random {
     pub fn new<const N: usize>(seeds: [u64; N]) -> Self {
         Self(seeds.into_iter().fold(0, |state, seed| mix(state ^ seed)))
     }

@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::mode;
 use crate::platform;
 use crate::state::thread::Local;
-use crate::state::track::WORLD;
+use crate::state::thread_state::CLOCKS;
 
 /// The address by which calls of the kernel order each other. No variable has it.
 const KERNEL: usize = 16;
@@ -16,29 +16,29 @@ const KERNEL: usize = 16;
 pub const FOR_LIFE: u32 = 1 << 30;
 
 /// Relaxed: a stale `false` opens one more relay, or gives up proofs that were sound.
-static HAS_LASTING_RELAY: AtomicBool = AtomicBool::new(false);
+static HAS_LASTING_UNSEEN_SYNC: AtomicBool = AtomicBool::new(false);
 
 /// Something that we will never see the end of may pass any release on to any acquire.
-pub fn open_relay() {
-    if !HAS_LASTING_RELAY.load(Relaxed) {
-        WORLD.lanes.open_relay();
-        HAS_LASTING_RELAY.store(true, Relaxed);
+pub fn begin_unseen_sync() {
+    if !HAS_LASTING_UNSEEN_SYNC.load(Relaxed) {
+        CLOCKS.slots.begin_unseen_sync();
+        HAS_LASTING_UNSEEN_SYNC.store(true, Relaxed);
     }
 }
 
-pub fn has_lasting_relay() -> bool {
-    HAS_LASTING_RELAY.load(Relaxed)
+pub fn has_lasting_unseen_sync() -> bool {
+    HAS_LASTING_UNSEEN_SYNC.load(Relaxed)
 }
 
 /// Until the thread's next hook. This needs no lock and no turn in the runtime.
 #[inline]
-pub fn enter_unknown(local: &Local) {
+pub fn enter_uninstrumented(local: &Local) {
     if mode::is_on() {
-        match local.track.get() {
-            Some(track) => WORLD.lanes.enter(track.lane.get()),
-            None => WORLD.lanes.publish(),
+        match local.state.get() {
+            Some(state) => CLOCKS.slots.enter(state.slot.get()),
+            None => CLOCKS.slots.publish(),
         }
-        local.pay_attention();
+        local.leave_fast_path();
     }
 }
 
@@ -49,37 +49,37 @@ fn is_exempt(local: &Local) -> bool {
 
 /// Until the call with this stack pointer and return address has returned.
 #[inline]
-pub fn call_unknown(local: &Local, stack: usize, return_address: usize) {
+pub fn call_uninstrumented(local: &Local, stack: usize, return_address: usize) {
     if is_exempt(local) {
         return;
     }
-    let outing = &local.outing;
-    outing.has_happened.set(true);
+    let uninstrumented = &local.uninstrumented;
+    uninstrumented.has_happened.set(true);
     if local.in_interrupt() {
-        // The handler is unknown code as a whole.
+        // The handler is uninstrumented code as a whole.
     } else if !local.is_on_stack(stack) {
         // A coroutine's stack may be freed, or taken up by another thread, with the call on it.
-        outing.depth.set(FOR_LIFE);
-    } else if outing.call.get().0 <= stack || !is_in_call(local) {
-        outing.call.set((stack, return_address));
+        uninstrumented.depth.set(FOR_LIFE);
+    } else if uninstrumented.call.get().0 <= stack || !is_in_call(local) {
+        uninstrumented.call.set((stack, return_address));
     }
-    enter_unknown(local);
+    enter_uninstrumented(local);
 }
 
-/// Until `end_stay`.
-pub fn begin_stay(local: &Local) {
-    local.outing.depth.set(local.outing.depth.get().saturating_add(1));
-    enter_unknown(local);
+/// Until `end_uninstrumented`.
+pub fn begin_uninstrumented(local: &Local) {
+    local.uninstrumented.depth.set(local.uninstrumented.depth.get().saturating_add(1));
+    enter_uninstrumented(local);
 }
 
-pub fn end_stay(local: &Local) {
-    local.outing.depth.set(local.outing.depth.get().saturating_sub(1));
-    enter_unknown(local);
+pub fn end_uninstrumented(local: &Local) {
+    local.uninstrumented.depth.set(local.uninstrumented.depth.get().saturating_sub(1));
+    enter_uninstrumented(local);
 }
 
 #[inline(always)]
 fn is_in_call(local: &Local) -> bool {
-    let ((stack, return_address), here) = (local.outing.call.get(), platform::stack_pointer());
+    let ((stack, return_address), here) = (local.uninstrumented.call.get(), platform::stack_pointer());
     // SAFETY: both are on the thread's own stack, in its live part.
     stack != 0
         && (!local.is_on_stack(here)
@@ -88,39 +88,39 @@ fn is_in_call(local: &Local) -> bool {
 
 /// Inside the runtime, before a system call that touches none of the program's atomics.
 pub fn call_kernel(local: &Local) {
-    match local.track.get() {
+    match local.state.get() {
         _ if !mode::is_on() || is_exempt(local) => {}
-        Some(track) => {
+        Some(state) => {
             // SAFETY: our own, inside the runtime.
-            unsafe { track.timeline() }.release(&WORLD, KERNEL);
+            unsafe { state.clocks() }.release(&CLOCKS, KERNEL);
             local.change_context(|context| context.owes_kernel = true);
         }
-        None => WORLD.lanes.publish(),
+        None => CLOCKS.slots.publish(),
     }
 }
 
 /// First of all in the runtime: brings the thread's clock up to what it may have learned unseen.
 #[inline(always)]
 pub fn settle(local: &Local) {
-    let Some(track) = local.track.get() else { return };
-    if local.context().owes_kernel || WORLD.lanes.is_inside(track.lane.get()) {
+    let Some(state) = local.state.get() else { return };
+    if local.context().owes_kernel || CLOCKS.slots.is_inside(state.slot.get()) {
         settle_slowly(local);
     }
 }
 
 #[inline(never)]
 fn settle_slowly(local: &Local) {
-    let Some(track) = local.track.get() else { return };
+    let Some(state) = local.state.get() else { return };
     // SAFETY: our own, inside the runtime.
-    let timeline = unsafe { track.timeline() };
+    let clocks = unsafe { state.clocks() };
     if local.context().owes_kernel {
         local.change_context(|context| context.owes_kernel = false);
-        timeline.acquire(&WORLD, KERNEL);
+        clocks.acquire(&CLOCKS, KERNEL);
     }
-    timeline.settle(&WORLD, || {
-        let stays = local.outing.depth.get() != 0 || local.in_interrupt() || is_in_call(local);
+    clocks.settle(&CLOCKS, || {
+        let stays = local.uninstrumented.depth.get() != 0 || local.in_interrupt() || is_in_call(local);
         if !stays {
-            local.outing.call.set((0, 0));
+            local.uninstrumented.call.set((0, 0));
         }
         stays
     });

@@ -5,10 +5,10 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use crate::detect::{order, sampler};
 use crate::platform;
-use crate::state::lives;
-use crate::state::peer::Peer;
+use crate::state::past_threads;
 use crate::state::session::Session;
 use crate::state::thread::Local;
+use crate::state::thread_info::ThreadInfo;
 
 /// Relaxed: opening the session publishes it.
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
@@ -23,27 +23,27 @@ pub fn start(session: Session, local: &Local, on_exit: extern "C" fn(usize)) {
         local.stack_top.set(platform::main_stack_top());
         local.stack_bytes.set(MAIN_STACK_BYTES);
     }
-    adopt(session, local, Peer::claim(None).inspect(|peer| order::begin(session, peer, None)));
+    adopt(session, local, ThreadInfo::claim(None).inspect(|info| order::begin(session, info, None)));
 }
 
-pub fn adopt(session: Session, local: &Local, peer: Option<&'static Peer>) {
+pub fn adopt(session: Session, local: &Local, info: Option<&'static ThreadInfo>) {
     local.id.set(platform::thread_id());
-    local.peer.set(peer);
-    local.track.set(peer.and_then(|peer| peer.track.get()));
-    local.seed([session.plan.seed, peer.map_or(local.id.get(), |peer| peer.ordinal.get()).into()]);
+    local.info.set(info);
+    local.state.set(info.and_then(|info| info.state.get()));
+    local.seed([session.plan.seed, info.map_or(local.id.get(), |info| info.ordinal.get()).into()]);
     local.skip.set(sampler::next_skip(session, local));
-    lives::update(local);
-    match peer {
+    past_threads::update(local);
+    match info {
         Some(_) => call_at_exit(1),
-        None => order::open_relay(),
+        None => order::begin_unseen_sync(),
     }
 }
 
 /// For a thread that libc has started for its own ends.
 #[cold]
-pub fn adopt_stranger(session: Session, local: &Local) {
-    adopt(session, local, Peer::claim(None).inspect(|peer| order::begin(session, peer, None)));
-    order::begin_stay(local);
+pub fn adopt_foreign_thread(session: Session, local: &Local) {
+    adopt(session, local, ThreadInfo::claim(None).inspect(|info| order::begin(session, info, None)));
+    order::begin_uninstrumented(local);
 }
 
 pub fn call_at_exit(round: usize) {

@@ -1,21 +1,21 @@
 //! One thread's clocks, and what each kind of synchronisation does to them.
 
 use super::clock::Clock;
-use super::lanes::Lanes;
 use super::lock::Version;
 use super::objects::{Locked, Objects, Write};
+use super::slots::Slots;
 use crate::data::arena::Arena;
 use crate::data::hash;
-use crate::data::trace::Trace;
+use crate::data::shadow_value::ShadowValue;
 
 /// What all timelines share. Zeros are a world with no thread and no memory.
-pub struct World {
-    pub lanes: Lanes,
+pub struct SharedClocks {
+    pub slots: Slots,
     objects: Objects,
     pub arena: Arena,
 }
 
-impl World {
+impl SharedClocks {
     /// The memory of an atomic variable has been handed out anew.
     pub fn forget_object(&self, address: usize, size: usize) {
         if let Some(mut locked) = self.objects.lock(address, size) {
@@ -54,12 +54,12 @@ pub trait AtomicStep {
     /// What it does if it writes.
     fn intent(&mut self) -> Effect;
     /// It reads what `write` wrote.
-    fn hear(&mut self, timeline: &Timeline, write: Write);
+    fn hear(&mut self, clocks: &ThreadClocks, write: Write);
     /// Looks at the access itself: after what it acquires, and before what it releases.
-    fn check(&mut self, timeline: &Timeline, writes: bool);
+    fn check(&mut self, clocks: &ThreadClocks, writes: bool);
     /// The site, operation and order to remember, if orderings are to be blamed.
     fn signature(&mut self) -> Option<Write>;
-    /// Performs it. Unknown code may still make a compare-exchange fail.
+    /// Performs it. Uninstrumented code may still make a compare-exchange fail.
     fn write(&mut self) -> Effect;
 }
 
@@ -73,12 +73,12 @@ struct Seen {
 
 /// Zeros are a timeline that has not begun.
 #[repr(C)]
-pub struct Timeline {
-    lane: usize,
+pub struct ThreadClocks {
+    slot: usize,
     first_epoch: u32,
     /// The epochs before this were released by the last release fence. 0 if there has been none.
     pub fenced_until: u32,
-    /// The publications of unknown code that `known` and `unacquired` have.
+    /// The publications of uninstrumented code that `known` and `unacquired` have.
     publications_seen: [u64; 2],
     seen: [Seen; 16],
     /// What happened before, by any means.
@@ -93,37 +93,37 @@ pub struct Timeline {
     fenced: Clock,
 }
 
-impl Timeline {
-    /// Starts a thread on `lane`. With no parent, unknown code has started it.
-    pub fn begin(&mut self, world: &World, lane: usize, parent: Option<&mut Self>) {
+impl ThreadClocks {
+    /// Starts a thread on `slot`. With no parent, uninstrumented code has started it.
+    pub fn begin(&mut self, shared: &SharedClocks, slot: usize, parent: Option<&mut Self>) {
         [&mut self.known, &mut self.family, &mut self.inherited, &mut self.unacquired, &mut self.fenced]
             .into_iter()
             .for_each(Clock::clear);
         self.seen.iter_mut().for_each(|seen| seen.place = (0, 0));
-        (self.lane, self.fenced_until, self.publications_seen) = (lane, 0, [0; 2]);
-        self.advance(world, false);
-        self.first_epoch = world.lanes.epoch(lane);
-        world.lanes.set_parent(lane, parent.as_ref().map_or(usize::MAX, |parent| parent.lane));
+        (self.slot, self.fenced_until, self.publications_seen) = (slot, 0, [0; 2]);
+        self.advance(shared, false);
+        self.first_epoch = shared.slots.epoch(slot);
+        shared.slots.set_parent(slot, parent.as_ref().map_or(usize::MAX, |parent| parent.slot));
         match parent {
             Some(parent) => {
-                parent.advance(world, true);
+                parent.advance(shared, true);
                 self.known.join(parent.known.epochs());
                 self.inherited.join(parent.known.epochs());
                 self.family.join(parent.family.epochs());
-                self.family.raise(parent.lane, parent.known.of(parent.lane));
+                self.family.raise(parent.slot, parent.known.of(parent.slot));
             }
-            None => world.lanes.acquire_released(&mut self.known),
+            None => shared.slots.acquire_released(&mut self.known),
         }
     }
 
-    /// A lane for a child. See [`Lanes::claim`].
-    pub fn claim_for_child(&self, world: &World, fresh: usize, most: usize) -> Option<usize> {
-        world.lanes.claim(Some(&self.known), fresh, most)
+    /// A slot for a child. See [`Slots::claim`].
+    pub fn claim_for_child(&self, shared: &SharedClocks, fresh: usize, most: usize) -> Option<usize> {
+        shared.slots.claim(Some(&self.known), fresh, most)
     }
 
     #[inline(always)]
-    pub fn lane(&self) -> usize {
-        self.lane
+    pub fn slot(&self) -> usize {
+        self.slot
     }
 
     pub fn first_epoch(&self) -> u32 {
@@ -131,14 +131,14 @@ impl Timeline {
     }
 
     #[inline(always)]
-    pub fn stamp(&self, world: &World) -> Trace {
-        Trace::stamp(self.lane, world.lanes.epoch(self.lane))
+    pub fn stamp(&self, shared: &SharedClocks) -> ShadowValue {
+        ShadowValue::stamp(self.slot, shared.slots.epoch(self.slot))
     }
 
     /// Whether the access may have happened before this thread's next one.
     #[inline(always)]
-    pub fn follows(&self, trace: Trace) -> bool {
-        trace.lane() == self.lane || trace.epoch() < self.known.of(trace.lane())
+    pub fn follows(&self, value: ShadowValue) -> bool {
+        value.slot() == self.slot || value.epoch() < self.known.of(value.slot())
     }
 
     /// `follows`, with no reference that a signal handler could outdate.
@@ -146,57 +146,57 @@ impl Timeline {
     /// # Safety
     /// `this` is valid, and no other thread uses it.
     #[inline(always)]
-    pub unsafe fn follows_at(this: *const Self, trace: Trace) -> bool {
+    pub unsafe fn follows_at(this: *const Self, value: ShadowValue) -> bool {
         // SAFETY: by the contract.
         unsafe {
-            trace.lane() == (*this).lane
-                || trace.epoch() < Clock::read(&raw const (*this).known, trace.lane())
+            value.slot() == (*this).slot
+                || value.epoch() < Clock::read(&raw const (*this).known, value.slot())
         }
     }
 
     /// Whether the access came before this thread or an ancestor was started.
     #[inline(always)]
-    pub fn descends_from(&self, trace: Trace) -> bool {
-        trace.epoch() < self.family.of(trace.lane())
+    pub fn descends_from(&self, value: ShadowValue) -> bool {
+        value.epoch() < self.family.of(value.slot())
     }
 
     /// Whether this thread has waited for the end of the one that made the access. One that learns of
-    /// a sibling's end has more likely been in unknown code.
+    /// a sibling's end has more likely been in uninstrumented code.
     #[inline(always)]
-    pub fn has_outlived(&self, world: &World, trace: Trace) -> bool {
-        let finished = world.lanes.finished(trace.lane());
-        let is_sibling = world.lanes.are_siblings([self.lane, trace.lane()]);
-        trace.epoch() < finished
-            && finished <= if is_sibling { &self.inherited } else { &self.known }.of(trace.lane())
+    pub fn has_outlived(&self, shared: &SharedClocks, value: ShadowValue) -> bool {
+        let finished = shared.slots.finished(value.slot());
+        let is_sibling = shared.slots.are_siblings([self.slot, value.slot()]);
+        value.epoch() < finished
+            && finished <= if is_sibling { &self.inherited } else { &self.known }.of(value.slot())
     }
 
-    /// Begins a new epoch. If it `releases`, unknown code may learn of the old one.
+    /// Begins a new epoch. If it `releases`, uninstrumented code may learn of the old one.
     #[inline(always)]
-    pub fn advance(&mut self, world: &World, releases: bool) {
-        self.known.raise(self.lane, world.lanes.advance(self.lane, releases));
+    pub fn advance(&mut self, shared: &SharedClocks, releases: bool) {
+        self.known.raise(self.slot, shared.slots.advance(self.slot, releases));
     }
 
-    /// Notes what unknown code has done, if the thread is in it, and takes it out unless it `stays`.
+    /// Notes what uninstrumented code has done, if the thread is in it, and takes it out unless it `stays`.
     #[inline(always)]
-    pub fn settle(&mut self, world: &World, stays: impl FnOnce() -> bool) {
-        if !world.lanes.is_inside(self.lane) {
+    pub fn settle(&mut self, shared: &SharedClocks, stays: impl FnOnce() -> bool) {
+        if !shared.slots.is_inside(self.slot) {
             return;
         }
         if stays() {
-            world.lanes.enter(self.lane);
-            world.lanes.acquire_released(&mut self.known);
+            shared.slots.enter(self.slot);
+            shared.slots.acquire_released(&mut self.known);
         } else {
-            let next = world.lanes.leave(self.lane, &mut self.known);
-            self.known.raise(self.lane, next);
+            let next = shared.slots.leave(self.slot, &mut self.known);
+            self.known.raise(self.slot, next);
         }
     }
 
     #[inline(always)]
-    fn acquire_unknown(&mut self, world: &World, acquires: bool) {
+    fn acquire_uninstrumented(&mut self, shared: &SharedClocks, acquires: bool) {
         let [known, unacquired] = &mut self.publications_seen;
         match acquires {
-            true => world.lanes.acquire_unknown(&mut self.known, known),
-            false => world.lanes.acquire_unknown(&mut self.unacquired, unacquired),
+            true => shared.slots.acquire_uninstrumented(&mut self.known, known),
+            false => shared.slots.acquire_uninstrumented(&mut self.unacquired, unacquired),
         }
     }
 
@@ -208,42 +208,42 @@ impl Timeline {
         });
     }
 
-    /// Performs an atomic operation. Where a table fails it, the thread is left in unknown code.
+    /// Performs an atomic operation. Where a table fails it, the thread is left in uninstrumented code.
     #[inline(always)]
-    pub fn atomic(&mut self, world: &World, address: usize, size: usize, step: &mut impl AtomicStep) {
+    pub fn atomic(&mut self, shared: &SharedClocks, address: usize, size: usize, step: &mut impl AtomicStep) {
         // The two ends of a queue are a power of two apart.
-        let slot = hash::short(address, 8) % self.seen.len();
-        let seen = self.seen[slot];
+        let index = hash::short(address, 8) % self.seen.len();
+        let seen = self.seen[index];
         // A waiting loop needs no lock for as long as nobody writes.
         if seen.place == (address, size)
             && let Some(effect) = step.try_read()
             && (seen.acquired || !effect.acquires)
-            && world.objects.version(address) == seen.version
+            && shared.objects.version(address) == seen.version
         {
-            self.acquire_unknown(world, effect.acquires);
+            self.acquire_uninstrumented(shared, effect.acquires);
             return step.check(self, false);
         }
-        let Some(mut locked) = world.objects.lock(address, size) else {
-            world.lanes.enter(self.lane);
+        let Some(mut locked) = shared.objects.lock(address, size) else {
+            shared.slots.enter(self.slot);
             step.try_read().unwrap_or_else(|| step.write());
             return;
         };
         if let Some(effect) = step.try_read() {
             self.take_in(&mut locked, effect.acquires, |own, write| step.hear(own, write));
             let version = locked.unlock(false);
-            self.seen[slot] = Seen { place: (address, size), version, acquired: effect.acquires };
-            self.acquire_unknown(world, effect.acquires);
+            self.seen[index] = Seen { place: (address, size), version, acquired: effect.acquires };
+            self.acquire_uninstrumented(shared, effect.acquires);
             return step.check(self, false);
         }
         let intent = step.intent();
         if intent.reads {
             self.take_in(&mut locked, intent.acquires, |own, write| step.hear(own, write));
-            self.acquire_unknown(world, intent.acquires);
+            self.acquire_uninstrumented(shared, intent.acquires);
         }
         step.check(self, true);
         let signature = step.signature();
-        if self.write_to(world, &mut locked, intent, signature).is_none() {
-            world.lanes.enter(self.lane);
+        if self.write_to(shared, &mut locked, intent, signature).is_none() {
+            shared.slots.enter(self.slot);
         }
         let done = step.write();
         if done.acquires && !intent.acquires {
@@ -251,86 +251,86 @@ impl Timeline {
         }
         locked.unlock(true);
         if done.reads {
-            self.acquire_unknown(world, done.acquires);
+            self.acquire_uninstrumented(shared, done.acquires);
         }
     }
 
     #[inline(always)]
     fn write_to(
         &mut self,
-        world: &World,
+        shared: &SharedClocks,
         locked: &mut Locked<'_>,
         effect: Effect,
         signature: Option<Write>,
     ) -> Option<()> {
-        let object = locked.exact(&world.arena)?;
+        let object = locked.exact(&shared.arena)?;
         // Until C++20 and C23, a thread's own store continued its release sequence.
-        let has_released_here = object.epochs().get(self.lane).is_some_and(|&epoch| epoch > self.first_epoch);
+        let has_released_here = object.epochs().get(self.slot).is_some_and(|&epoch| epoch > self.first_epoch);
         if !effect.continues && (effect.releases || !has_released_here) {
             object.clear();
         }
         if let Some(signature) = signature {
-            let epoch = world.lanes.epoch(self.lane);
+            let epoch = shared.slots.epoch(self.slot);
             let released = if effect.releases { epoch + 1 } else { self.fenced_until };
-            object.last_write = Write { lane: self.lane as u32, epoch, released, ..signature };
+            object.last_write = Write { slot: self.slot as u32, epoch, released, ..signature };
         }
         // Blame must tell the accesses before a relaxed write from those after it.
         if effect.releases || signature.is_some() {
-            self.advance(world, effect.releases);
+            self.advance(shared, effect.releases);
         }
-        object.join(if effect.releases { &self.known } else { &self.fenced }, &world.arena)
+        object.join(if effect.releases { &self.known } else { &self.fenced }, &shared.arena)
     }
 
-    pub fn fence(&mut self, world: &World, acquires: bool, releases: bool) {
+    pub fn fence(&mut self, shared: &SharedClocks, acquires: bool, releases: bool) {
         if acquires {
             self.known.join(self.unacquired.epochs());
         }
         if releases {
-            self.advance(world, true);
+            self.advance(shared, true);
             self.fenced.join(self.known.epochs());
-            self.fenced_until = self.known.of(self.lane);
+            self.fenced_until = self.known.of(self.slot);
         }
     }
 
-    /// It orders nothing by itself, but unknown code on another thread can make it a real fence.
-    pub fn compiler_fence(&mut self, world: &World, acquires: bool, releases: bool) {
+    /// It orders nothing by itself, but uninstrumented code on another thread can make it a real fence.
+    pub fn compiler_fence(&mut self, shared: &SharedClocks, acquires: bool, releases: bool) {
         if acquires {
-            self.acquire_unknown(world, true);
+            self.acquire_uninstrumented(shared, true);
         }
         if releases {
-            self.advance(world, true);
+            self.advance(shared, true);
         }
     }
 
     /// Before an unlock, or whatever else hands over through `address`.
-    pub fn release(&mut self, world: &World, address: usize) {
+    pub fn release(&mut self, shared: &SharedClocks, address: usize) {
         let effect = Effect { releases: true, continues: true, ..Effect::default() };
-        let noted = world.objects.lock(address, 1).and_then(|mut locked| {
-            let noted = self.write_to(world, &mut locked, effect, None);
+        let noted = shared.objects.lock(address, 1).and_then(|mut locked| {
+            let noted = self.write_to(shared, &mut locked, effect, None);
             locked.unlock(true);
             noted
         });
         if noted.is_none() {
-            world.lanes.enter(self.lane);
+            shared.slots.enter(self.slot);
         }
     }
 
     /// After a lock has been taken.
-    pub fn acquire(&mut self, world: &World, address: usize) {
-        let Some(mut locked) = world.objects.lock(address, 1) else { return world.lanes.enter(self.lane) };
+    pub fn acquire(&mut self, shared: &SharedClocks, address: usize) {
+        let Some(mut locked) = shared.objects.lock(address, 1) else { return shared.slots.enter(self.slot) };
         self.take_in(&mut locked, true, |_, _| ());
         locked.unlock(false);
-        self.acquire_unknown(world, true);
+        self.acquire_uninstrumented(shared, true);
     }
 
     /// Ends the thread, which others may join by acquiring `handle`.
-    pub fn end(&mut self, world: &World, handle: usize) {
-        self.settle(world, || false);
-        if world.lanes.finished(self.lane) <= self.first_epoch {
-            world.lanes.finish(self.lane);
+    pub fn end(&mut self, shared: &SharedClocks, handle: usize) {
+        self.settle(shared, || false);
+        if shared.slots.finished(self.slot) <= self.first_epoch {
+            shared.slots.finish(self.slot);
         }
-        self.release(world, handle);
-        self.settle(world, || false);
-        world.lanes.give_back(self.lane);
+        self.release(shared, handle);
+        self.settle(shared, || false);
+        shared.slots.give_back(self.slot);
     }
 }

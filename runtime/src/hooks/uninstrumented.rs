@@ -50,11 +50,11 @@ pub(super) fn enter_kernel() {
     }
 }
 
-/// In a wrapper: until it returns, the thread is in unknown code.
+/// In a wrapper: until it returns, the thread is in uninstrumented code.
 #[inline(always)]
-pub(super) fn enter_unknown() {
+pub(super) fn enter_uninstrumented() {
     if order::is_on() {
-        order::call_unknown(
+        order::call_uninstrumented(
             thread::local(),
             platform::stack_at_entry(platform::frame_pointer()),
             platform::caller().pc,

@@ -3,8 +3,8 @@
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
 
-use super::life;
-use crate::data::trace::Trace;
+use super::lifecycle;
+use crate::data::shadow_value::ShadowValue;
 use crate::detect::{order, sampler};
 use crate::state::session::Session;
 use crate::state::thread::{self, Local};
@@ -21,7 +21,7 @@ pub fn enter<R>(work: impl FnOnce(Session, &'static Local) -> R) -> Option<R> {
     // A signal handler must see the flag set for as long as the work is under way.
     compiler_fence(SeqCst);
     if local.id.get() == 0 {
-        life::adopt_stranger(session, local);
+        lifecycle::adopt_foreign_thread(session, local);
     }
     order::settle(local);
     let result = work(session, local);
@@ -40,13 +40,13 @@ fn choose_path(session: Session, local: &Local) {
         || context.marked_address != 0
         || context.owes_kernel
     {
-        local.pay_attention();
+        local.leave_fast_path();
     } else if order::wants_every_access(local) && session.is_enabled() {
-        local.pay_attention();
+        local.leave_fast_path();
         local.stamp.set(order::quick_stamp(local));
     } else {
-        local.casual.set(!order::is_on());
-        local.stamp.set(Trace::NONE);
+        local.has_fast_atomics.set(!order::is_on());
+        local.stamp.set(ShadowValue::NONE);
         sampler::grant(local);
     }
 }

@@ -1,18 +1,18 @@
-//! What a thread needs while the clocks run. It belongs to a lane, and passes with it to the next thread.
+//! What a thread needs while the clocks run. It belongs to a slot, and passes with it to the next thread.
 
 use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::AtomicPtr;
 
-use super::clocks::{Timeline, World};
+use super::clocks::{SharedClocks, ThreadClocks};
 use super::repeats::Repeats;
-use crate::data::trace::{LANES, Trace};
+use crate::data::shadow_value::{SLOTS, ShadowValue};
 use crate::data::zeroed::Zeroed;
 use crate::wire::Race;
 
 // SAFETY: zeros are an empty world, whose parts say how they are shared.
-pub static WORLD: Zeroed<World> = unsafe { Zeroed::new() };
+pub static CLOCKS: Zeroed<SharedClocks> = unsafe { Zeroed::new() };
 // SAFETY: atomics.
-static TRACKS: Zeroed<[AtomicPtr<Track>; LANES]> = unsafe { Zeroed::new() };
+static STATES: Zeroed<[AtomicPtr<ThreadState>; SLOTS]> = unsafe { Zeroed::new() };
 
 /// For each innermost frame, the number of the site that the thread last had there.
 type Guesses = [Cell<(usize, u32)>; 512];
@@ -28,8 +28,8 @@ pub struct Poll {
     pub weight: u32,
 }
 
-pub struct Track {
-    pub lane: Cell<usize>,
+pub struct ThreadState {
+    pub slot: Cell<usize>,
     /// Accesses that have been remembered.
     pub accesses: Cell<u32>,
     /// For a test that has started no thread: `accesses` when it last met another thread.
@@ -48,39 +48,39 @@ pub struct Track {
     pub repeats: Repeats,
     /// Too large for a small stack.
     pub report: UnsafeCell<Race>,
-    timeline: UnsafeCell<Timeline>,
+    clocks: UnsafeCell<ThreadClocks>,
 }
 
-impl Track {
-    /// For the thread that has claimed `lane`.
-    pub fn fresh(lane: usize) -> Option<&'static Self> {
+impl ThreadState {
+    /// For the thread that has claimed `slot`.
+    pub fn fresh(slot: usize) -> Option<&'static Self> {
         // SAFETY: zeros are integers and a timeline that has not begun.
-        let track = unsafe { WORLD.arena.get_or_make(&TRACKS[lane]) }?;
-        track.lane.set(lane);
-        track.accesses.set(0);
-        track.orderings_seen.set(0);
-        track.alone_since.set(None);
-        track.is_fenced.set(false);
-        track.read_locks.iter().for_each(|lock| lock.set(0));
-        track.visits.iter().for_each(|visit| visit.set((0, 0)));
-        Some(track)
+        let state = unsafe { CLOCKS.arena.get_or_make(&STATES[slot]) }?;
+        state.slot.set(slot);
+        state.accesses.set(0);
+        state.orderings_seen.set(0);
+        state.alone_since.set(None);
+        state.is_fenced.set(false);
+        state.read_locks.iter().for_each(|lock| lock.set(0));
+        state.visits.iter().for_each(|visit| visit.set((0, 0)));
+        Some(state)
     }
 
     /// # Safety
-    /// The caller is the lane's thread, or the parent of one that has not started. It is inside the
+    /// The caller is the slot's thread, or the parent of one that has not started. It is inside the
     /// runtime, and does not stall or ask again while it has the result.
     #[allow(clippy::mut_from_ref)]
     #[inline(always)]
-    pub unsafe fn timeline(&self) -> &mut Timeline {
+    pub unsafe fn clocks(&self) -> &mut ThreadClocks {
         // SAFETY: by the contract. A signal handler enters the runtime only during a stall.
-        unsafe { &mut *self.timeline.get() }
+        unsafe { &mut *self.clocks.get() }
     }
 
-    /// As [`Timeline::follows`], for the lane's thread outside the runtime.
+    /// As [`ThreadClocks::follows`], for the slot's thread outside the runtime.
     #[inline(always)]
-    pub fn follows(&self, trace: Trace) -> bool {
+    pub fn follows(&self, value: ShadowValue) -> bool {
         // SAFETY: only this thread uses the timeline, and it keeps no reference to it across a signal.
-        unsafe { Timeline::follows_at(self.timeline.get(), trace) }
+        unsafe { ThreadClocks::follows_at(self.clocks.get(), value) }
     }
 
     /// Counts an execution of the site, from 1. Another site may take its place.

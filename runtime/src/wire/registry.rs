@@ -16,7 +16,7 @@ const PROBES: usize = 16;
 const MOST_PROCESSES: usize = 4096;
 
 #[repr(C)]
-pub struct Roster {
+pub struct Registry {
     text_end: AtomicU32,
     child_count: AtomicU32,
     attached_count: AtomicU32,
@@ -33,7 +33,7 @@ pub struct Roster {
 struct Thread {
     hash: AtomicU64,
     whole_name: AtomicU32,
-    has_company: AtomicU32,
+    is_concurrent: AtomicU32,
 }
 
 #[repr(C)]
@@ -69,7 +69,7 @@ pub fn cut_name(name: &[u8]) -> ThreadName {
     core::array::from_fn(|index| name.get(index).copied().filter(|_| index < NAME_BYTES).unwrap_or(0))
 }
 
-impl Roster {
+impl Registry {
     /// Returns one more than the offset of the copy, or 0 if there is no room.
     fn keep(&self, text: &[u8]) -> u32 {
         let grown = |end: u32| Some(end as usize + text.len() + 1).filter(|&end| end <= self.text.len());
@@ -111,14 +111,14 @@ impl Roster {
     }
 
     /// Notes that a thread of this name has started a thread or a process, or set a signal handler.
-    pub fn add_company(&self, logged: &ThreadName) {
-        self.thread(logged, true).inspect(|thread| thread.has_company.store(1, Relaxed));
+    pub fn add_concurrent(&self, logged: &ThreadName) {
+        self.thread(logged, true).inspect(|thread| thread.is_concurrent.store(1, Relaxed));
     }
 
     /// It errs towards yes.
-    pub fn has_company(&self, logged: &ThreadName) -> bool {
+    pub fn is_concurrent(&self, logged: &ThreadName) -> bool {
         let unknown = self.overflowed.load(Relaxed) != 0;
-        self.thread(logged, false).map_or(unknown, |thread| thread.has_company.load(Relaxed) != 0)
+        self.thread(logged, false).map_or(unknown, |thread| thread.is_concurrent.load(Relaxed) != 0)
     }
 
     pub fn add_child(&self, process: u32, program: &[u8], owner: ThreadName) {
@@ -166,12 +166,12 @@ mod tests {
     #[test]
     fn names_with_one_start_are_told_apart() {
         // SAFETY: it is all atomic integers, in memory that is allocated for it.
-        let roster: Box<Roster> =
-            unsafe { Box::from_raw(std::alloc::alloc_zeroed(std::alloc::Layout::new::<Roster>()).cast()) };
+        let registry: Box<Registry> =
+            unsafe { Box::from_raw(std::alloc::alloc_zeroed(std::alloc::Layout::new::<Registry>()).cast()) };
         let names: [&[u8]; 2] = [b"a_long_module::first", b"a_long_module::second"];
-        names.iter().for_each(|name| roster.add_name(name));
-        roster.add_company(&logged_name(names[1]));
-        assert_eq!(names.map(|name| roster.has_company(&logged_name(name))), [false, true]);
-        assert_eq!(names.map(|name| roster.whole_name(&logged_name(name)).collect::<Vec<_>>()), names);
+        names.iter().for_each(|name| registry.add_name(name));
+        registry.add_concurrent(&logged_name(names[1]));
+        assert_eq!(names.map(|name| registry.is_concurrent(&logged_name(name))), [false, true]);
+        assert_eq!(names.map(|name| registry.whole_name(&logged_name(name)).collect::<Vec<_>>()), names);
     }
 }

@@ -3,44 +3,44 @@
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::unknown;
+use super::uninstrumented;
 use crate::platform::{self, SIGNAL_COUNT};
 use crate::state::session::Session;
-use crate::wire::doubt;
+use crate::wire::limitation;
 
 /// SeqCst: it is set before the doubtful thing is done, and read after whatever that may have ordered.
-static DOUBTS: AtomicU32 = AtomicU32::new(0);
+static LIMITATIONS: AtomicU32 = AtomicU32::new(0);
 
 /// Tells the harness, and unless memory has only run out, ends the proofs of this process.
 #[cold]
 pub fn give_up(session: Session, reason: u32) {
-    DOUBTS.fetch_or(reason & !doubt::OUT_OF_MEMORY, SeqCst);
+    LIMITATIONS.fetch_or(reason & !limitation::OUT_OF_MEMORY, SeqCst);
     // Relaxed: read when the process has ended.
-    if session.doubts.load(Relaxed) & reason == 0 {
-        session.doubts.fetch_or(reason, Relaxed);
+    if session.limitations.load(Relaxed) & reason == 0 {
+        session.limitations.fetch_or(reason, Relaxed);
     }
 }
 
 /// Looks for what has no hook at all. That is slow, so it waits until there is something to report.
 pub fn allow_a_proof(session: Session, address: usize) -> bool {
-    if DOUBTS.load(SeqCst) != 0 {
+    if LIMITATIONS.load(SeqCst) != 0 {
         return false;
     }
     if has_foreign_handler() {
-        give_up(session, doubt::FOREIGN_SIGNAL_HANDLER);
+        give_up(session, limitation::FOREIGN_SIGNAL_HANDLER);
     }
     // It turns a compiler barrier into a fence, and in C such a barrier leaves nothing to mark.
     if platform::uses_membarrier() {
-        give_up(session, doubt::MEMBARRIER);
+        give_up(session, limitation::MEMBARRIER);
     }
     if has_shared_std() {
-        give_up(session, doubt::PLAIN_STD);
+        give_up(session, limitation::PLAIN_STD);
     }
-    // Another process, or another view of the same pages, is unknown code that never ends.
-    if !unknown::has_lasting_relay() && platform::has_shared_memory() {
-        give_up(session, doubt::SHARED_MEMORY);
+    // Another process, or another view of the same pages, is uninstrumented code that never ends.
+    if !uninstrumented::has_lasting_unseen_sync() && platform::has_shared_memory() {
+        give_up(session, limitation::SHARED_MEMORY);
     }
-    DOUBTS.load(SeqCst) == 0 && !platform::is_library_thread_storage(address)
+    LIMITATIONS.load(SeqCst) == 0 && !platform::is_library_thread_storage(address)
 }
 
 fn has_foreign_handler() -> bool {
