@@ -106,7 +106,7 @@ mod platform {
     }
 }
 
-// These also hold what unit tests can run on its own.
+// Unit tests compile these modules too, since parts of them need no platform.
 #[cfg(any(kcsan_linked, clippy, test))]
 #[cfg_attr(test, allow(dead_code))]
 mod data;

@@ -10,7 +10,7 @@ const CHUNK_BYTES: usize = 1 << 20;
 /// What one thread writes must not share a cache line with what others read.
 const LINE_BYTES: usize = 64;
 
-/// Zeros are an arena with nothing left. The counts only share out space, so they are `Relaxed`.
+/// A zeroed arena is valid and has no memory to give. The counts only share out space, so they are `Relaxed`.
 pub struct Arena {
     /// The present chunk, which starts with the number of its bytes that are taken.
     chunk: AtomicPtr<AtomicUsize>,
@@ -48,7 +48,7 @@ impl Arena {
     /// # Safety
     /// Zero bytes are a valid `T`, whose alignment is at most 64.
     pub unsafe fn make<T>(&self) -> Option<&'static mut T> {
-        // SAFETY: by the contract. The memory is ours alone, for good.
+        // SAFETY: by the contract. The caller owns the memory, and it is never freed.
         self.take(size_of::<T>()).map(|place| unsafe { place.cast().as_mut() })
     }
 

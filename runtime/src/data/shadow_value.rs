@@ -1,4 +1,4 @@
-//! What is remembered of one access to one word, packed so that it is read and written whole.
+//! A shadow value records one access to one word. It fits in 64 bits, so it is read and written atomically.
 
 pub const WORD: usize = 8;
 pub const SLOTS: usize = 1 << 10;
@@ -21,7 +21,7 @@ pub struct ShadowValue(pub u64);
 impl ShadowValue {
     pub const NONE: Self = Self(0);
 
-    /// What all accesses of one thread share between two of its releases.
+    /// The slot and the epoch, which all accesses of a thread share between two of its releases.
     pub fn stamp(slot: usize, epoch: u32) -> Self {
         Self((slot as u64) << SLOT_SHIFT | u64::from(epoch) << EPOCH_SHIFT)
     }
@@ -70,7 +70,7 @@ impl ShadowValue {
         self.0 & other.0 & BYTES != 0 && (self.0 | other.0) & WRITES != 0
     }
 
-    /// Whether all that would conflict with `other` conflicts with this too.
+    /// Whether every access that conflicts with `other` also conflicts with this one.
     #[inline(always)]
     pub fn is_as_strong_as(self, other: Self) -> bool {
         (other.0 ^ MARKED) & !(self.0 ^ MARKED) & (BYTES | WRITES | MARKED) == 0
@@ -81,7 +81,7 @@ impl ShadowValue {
         (self.0 ^ other.0) >> EPOCH_SHIFT == 0
     }
 
-    /// Whether `later` would add nothing but its site.
+    /// Whether this value makes `later` redundant: recording it would add only its site.
     #[inline(always)]
     pub fn stands_for(self, later: Self) -> bool {
         self.has_stamp_of(later) && self.is_as_strong_as(later)

@@ -7,12 +7,12 @@ use core::ops::Deref;
 #[repr(transparent)]
 pub struct Zeroed<T>(UnsafeCell<MaybeUninit<T>>);
 
-// SAFETY: `new` makes its caller answer for how threads share the value.
+// SAFETY: the caller of `new` guarantees that threads share the value safely.
 unsafe impl<T> Sync for Zeroed<T> {}
 
 impl<T> Zeroed<T> {
     /// # Safety
-    /// Zero bytes are a valid `T`, and threads take turns at whatever in it is not atomic.
+    /// Zero bytes are a valid `T`, and only one thread at a time uses the parts that are not atomic.
     pub const unsafe fn new() -> Self {
         Self(UnsafeCell::new(MaybeUninit::zeroed()))
     }

@@ -1,10 +1,10 @@
 //! Removes the cost of hook calls while no watchpoint can be set.
 //!
-//! A busy program spends its stall budget in a small share of its time. So time is cut into live
-//! spells, in which every hook runs and the budget is spent, and rests, in which no watchpoint exists
-//! and hot calls are switched off. As many watchpoints are set as without it, and each is checked by
-//! every access. A timer thread ends the rests, since no hook may be left to do it. It starts only in
-//! a program that has threads already and more samples than it can afford.
+//! A busy program spends its stall budget in a small share of its time. So time is cut into active periods,
+//! in which every hook runs and the budget is spent, and idle periods, in which no watchpoint exists and hot
+//! calls are switched off. As many watchpoints are set as without it, and each is checked by every access. A
+//! timer thread ends the idle periods, since no hook may be left to do it. It starts only in a program that
+//! has threads already and more samples than it can afford.
 //!
 //! `LIST_LOCK` orders the list. Everything else is a count whose stale value costs a sample at worst,
 //! so it is `Relaxed`.
@@ -20,14 +20,14 @@ use crate::state::session::{self, Session};
 use crate::state::thread_info;
 use crate::wire::{Kind, flag};
 
-const LIVE_NS: u64 = 3_000_000;
+const ACTIVE_NS: u64 = 3_000_000;
 /// A program that ends sooner is never patched.
 const WARM_UP_NS: u64 = 10_000_000;
-/// Unaffordable samples in a live spell that make a rest worth while.
-const SURPLUS_TO_REST: u32 = 16;
-const RESTING: u32 = 1 << 31;
+/// An idle period begins once this many samples of an active period were over the budget.
+const SURPLUS_TO_IDLE: u32 = 16;
+const IDLE: u32 = 1 << 31;
 
-/// `RESTING`, and the number of [`Live`] guards.
+/// `IDLE`, and the number of [`Live`] guards.
 static STATE: AtomicU32 = AtomicU32::new(0);
 static SURPLUS: AtomicU32 = AtomicU32::new(0);
 static TIMER_STARTED: AtomicBool = AtomicBool::new(false);
@@ -48,9 +48,9 @@ impl List {
     }
 
     fn wake(&mut self) {
-        if is_resting() {
+        if is_idle() {
             self.switch(true);
-            STATE.fetch_and(!RESTING, Relaxed);
+            STATE.fetch_and(!IDLE, Relaxed);
         }
     }
 }
@@ -72,22 +72,22 @@ fn with_list(tries: u32, work: impl FnOnce(&mut List)) -> bool {
 }
 
 #[inline]
-pub fn is_resting() -> bool {
-    STATE.load(Relaxed) & RESTING != 0
+pub fn is_idle() -> bool {
+    STATE.load(Relaxed) & IDLE != 0
 }
 
-/// While it lives, no rest begins.
+/// No idle period begins while this guard exists.
 pub struct Live(());
 
 impl Live {
-    pub fn if_not_resting() -> Option<Self> {
-        let resting = STATE.fetch_add(1, Relaxed) & RESTING != 0;
-        Some(Self(())).filter(|_| !resting)
+    pub fn if_not_idle() -> Option<Self> {
+        let is_idle = STATE.fetch_add(1, Relaxed) & IDLE != 0;
+        Some(Self(())).filter(|_| !is_idle)
     }
 
-    /// Ends a rest early.
+    /// Ends an idle period early.
     pub fn now() -> Self {
-        if STATE.fetch_add(1, Relaxed) & RESTING != 0 {
+        if STATE.fetch_add(1, Relaxed) & IDLE != 0 {
             with_list(1000, List::wake);
         }
         Self(())
@@ -97,19 +97,19 @@ impl Live {
 impl Drop for Live {
     fn drop(&mut self) {
         // A fork resets the count under the guards of the thread that forked.
-        _ = STATE.fetch_update(Relaxed, Relaxed, |state| (state & !RESTING != 0).then(|| state - 1));
+        _ = STATE.fetch_update(Relaxed, Relaxed, |state| (state & !IDLE != 0).then(|| state - 1));
     }
 }
 
-/// Switches off the call that made `access`, for this rest and all later ones.
+/// Switches off the call that made `access`, for this idle period and all later ones.
 pub fn retire(access: &Access) {
     if access.is(Kind::REMOVABLE) && !access.is_ignored() {
         with_list(1, |list| {
-            let site = CallSite::before(access.caller.pc, &list.text).filter(|_| is_resting());
+            let site = CallSite::before(access.caller.pc, &list.text).filter(|_| is_idle());
             if let (Some(site), Some(entry)) = (site, list.sites.get_mut(list.length)) {
                 *entry = site;
                 list.length += 1;
-                // SAFETY: a rest begins only once the text is writable, and the hook is a mere check.
+                // SAFETY: an idle period begins only once the text is writable, and the hook is a mere check.
                 unsafe { site.switch(false) };
             }
         });
@@ -118,7 +118,7 @@ pub fn retire(access: &Access) {
 
 /// Notes a sample that was due and not taken.
 pub fn note_surplus(session: Session, now: u64) {
-    if SURPLUS.load(Relaxed) < SURPLUS_TO_REST {
+    if SURPLUS.load(Relaxed) < SURPLUS_TO_IDLE {
         SURPLUS.fetch_add(1, Relaxed);
         return;
     }
@@ -138,27 +138,27 @@ pub fn note_surplus(session: Session, now: u64) {
 
 extern "C" fn keep_time() -> ! {
     platform::name_thread(crate::wire::OWN_THREAD);
-    // Live spells are twice as long as the stalls in them, so that partners run.
+    // Active periods are twice as long as the stalls in them, so that partners run.
     let percent = Session::get().map_or(1, |session| session.settings.stall_budget_percent.max(1));
-    let rest = LIVE_NS * 50 / u64::from(percent) - LIVE_NS;
+    let idle = ACTIVE_NS * 50 / u64::from(percent) - ACTIVE_NS;
     loop {
         let mut began = false;
-        if SURPLUS.load(Relaxed) >= SURPLUS_TO_REST {
+        if SURPLUS.load(Relaxed) >= SURPLUS_TO_IDLE {
             with_list(1, |list| {
-                began = STATE.compare_exchange(0, RESTING, Relaxed, Relaxed).is_ok();
+                began = STATE.compare_exchange(0, IDLE, Relaxed, Relaxed).is_ok();
                 if began {
                     list.switch(false);
                 }
             });
             if !began {
-                platform::sleep(LIVE_NS / 10);
+                platform::sleep(ACTIVE_NS / 10);
                 continue;
             }
-            platform::sleep(rest);
+            platform::sleep(idle);
             with_list(u32::MAX, List::wake);
         }
         SURPLUS.store(0, Relaxed);
-        platform::sleep(LIVE_NS);
+        platform::sleep(ACTIVE_NS);
     }
 }
 

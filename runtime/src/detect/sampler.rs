@@ -14,7 +14,7 @@ use crate::state::session::Session;
 use crate::state::thread::Local;
 use crate::wire::{Kind, flag};
 
-/// The stall time that a quiet spell can save up, and that a process starts with.
+/// The stall time that can be saved up while nothing stalls, and that a process starts with.
 const MOST_SAVED_NS: u64 = 5_000_000;
 /// While calls are being patched out, hot ones are found by looking this often.
 const PATCHING_GRANT: u32 = 61;
@@ -47,7 +47,7 @@ pub fn is_due(local: &Local) -> bool {
 #[inline]
 pub fn grant(local: &Local) {
     if local.granted.get() == 0 {
-        let grant = local.skip.get().min(if patch::is_resting() { PATCHING_GRANT } else { LONGEST_GRANT });
+        let grant = local.skip.get().min(if patch::is_idle() { PATCHING_GRANT } else { LONGEST_GRANT });
         local.granted.set(grant);
         local.countdown.set(grant as i32);
     }
@@ -57,7 +57,7 @@ pub fn grant(local: &Local) {
 #[inline(never)]
 pub fn sample(access: &Access, watchable: bool) {
     let Access { session, local, .. } = *access;
-    if patch::is_resting() {
+    if patch::is_idle() {
         patch::retire(access);
         return local.skip.set(local.random_below(2 * PATCHING_GRANT));
     }
@@ -65,7 +65,8 @@ pub fn sample(access: &Access, watchable: bool) {
         return;
     }
     local.skip.set(next_skip(session, local));
-    // Starting one thread makes hundreds of these. They meet the watchpoints that the user's side sets.
+    // std makes hundreds of accesses to start one thread, so they set no watchpoints. They still hit those of
+    // the user's code.
     if access.is(Kind::IN_STD) {
         return;
     }
@@ -80,7 +81,7 @@ pub fn sample(access: &Access, watchable: bool) {
         }
         return;
     }
-    let Some(_live) = patch::Live::if_not_resting() else { return };
+    let Some(_live) = patch::Live::if_not_idle() else { return };
     let stall = Stall { nanoseconds: stall_length(access), sleeps: percent != 0 };
     stall::watch(access, stall);
     charge(session, start);

@@ -1,6 +1,7 @@
 //! Seeded pauses that vary the schedule from run to run.
 //!
-//! A choice depends on the seed and the place alone, so a witness run can repeat a scouting run's.
+//! A choice depends on the seed and the place alone, so a run with watchpoints can repeat the pauses of the
+//! run that found its suspects.
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
@@ -24,8 +25,8 @@ fn random_at(session: Session, local: &Local, place: u64) -> Random {
     Random::new([session.plan.seed, place, local.info.get().map_or(0, |info| info.ordinal.get().into())])
 }
 
-/// After the operation, so that a thread which has just taken a lock pauses inside it, and one which
-/// has just checked a flag pauses before it acts on it.
+/// The pause follows the operation, so that a thread which has just taken a lock pauses inside it, and one
+/// which has just checked a flag pauses before it acts on it.
 #[inline(always)]
 pub fn after_atomic(access: &Access, atomic: Atomic) {
     if access.session.plan.pause_chance != 0 {
@@ -48,8 +49,8 @@ fn consider_pause(access: &Access, atomic: Atomic) {
     }
 }
 
-/// A child that has ended by the time that its parent drops its handle is ordered before the next child.
-/// So it lets the parent go first.
+/// A new thread waits here until its parent is back from spawning it. If it ended before the parent dropped
+/// its handle, it would be ordered before the next child.
 pub fn await_parent(info: &ThreadInfo) {
     const STEP_NS: u64 = 20_000;
     const MOST_STEPS: u32 = 100;
@@ -62,7 +63,7 @@ pub fn await_parent(info: &ThreadInfo) {
     }
 }
 
-/// For both the new thread and its parent. `child` is the new thread's ordinal.
+/// Both the new thread and its parent call this. `child` is the new thread's ordinal.
 pub fn at_thread_start(session: Session, local: &Local, child: u32) {
     let mut random = random_at(session, local, child.into());
     if session.plan.start_pause_us != 0 && random.below(2) == 0 {

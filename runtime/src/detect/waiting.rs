@@ -6,11 +6,12 @@ use crate::platform;
 use crate::state::access::{Access, Atomic};
 use crate::state::thread_state::Poll;
 
-/// Finding one value in an atomic so often in a row looks like waiting.
+/// Finding one value in an atomic this many times in a row counts as spinning.
 const PATIENCE: u32 = 128;
-/// With no atomic write in between, once counts as so often. A thread that writes may well hold a lock.
+/// A repeat counts this many times if the thread made no atomic write in between. A thread that writes may
+/// hold a lock, and should yield less readily.
 const IDLE_WEIGHT: u32 = 16;
-/// A loop that works, and only looks at a flag on its way, yields ever more seldom.
+/// The interval between yields grows up to this, since a loop may do real work and only check a flag.
 const LONGEST_PATIENCE: u32 = 1 << 16;
 const YIELDS_BEFORE_DOUBLING: u32 = 16;
 

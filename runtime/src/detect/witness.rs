@@ -15,9 +15,9 @@ use crate::state::thread_state::{CLOCKS, ThreadState};
 use crate::state::{targets, thread_info};
 use crate::wire::{Progress, Target};
 
-/// Other partners that may hit a hold before it stops waiting for its own.
+/// A hold stops waiting for its own partner after this many hits by others.
 const MOST_OTHER_PARTNERS: u32 = 4;
-/// How far a hold may be drawn out while other holds keep its partner back.
+/// A hold may last this many times as long while other holds delay its partner.
 const MOST_EXTENSION: u64 = 5;
 /// A thread that has not begun to run, on a loaded machine, is waited for this long.
 const STARTING_THREAD_NS: u64 = 50_000_000;
@@ -40,7 +40,7 @@ fn holds_at(session: Session, site: u32) -> impl Iterator<Item = Hold> {
 
 #[inline(never)]
 pub fn hold_at(access: &Access, state: &ThreadState, site: u32) {
-    // SAFETY: our own, for a moment.
+    // SAFETY: the clocks are this thread's, and the reference is dropped at once.
     let age = CLOCKS.slots.epoch(state.slot.get()) - unsafe { state.clocks() }.first_epoch();
     let occurrence = state.visit(site);
     let chosen =

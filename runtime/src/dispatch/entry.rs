@@ -1,4 +1,4 @@
-//! A thread's turn in the runtime.
+//! Enters and leaves the runtime.
 
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
@@ -38,7 +38,7 @@ fn choose_path(session: Session, local: &Local) {
     if context.disable_depth > 0
         || context.atomic_next > 0
         || context.marked_address != 0
-        || context.owes_kernel
+        || context.must_acquire_kernel
     {
         local.leave_fast_path();
     } else if order::wants_every_access(local) && session.is_enabled() {

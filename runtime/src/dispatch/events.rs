@@ -57,7 +57,7 @@ pub fn plain(address: usize, size: usize, kind: Kind, caller: Caller) {
     plain_unless_known(address, size, kind, caller);
 }
 
-/// `plain`, made for one hook.
+/// The same as `plain`, specialised for one size and kind.
 #[inline(never)]
 pub fn scalar<const SIZE: usize, const KIND: u32>(address: usize, caller: Caller) {
     plain_unless_known(address, SIZE, Kind(KIND), caller);
@@ -71,7 +71,7 @@ fn plain_unless_known(address: usize, size: usize, kind: Kind, caller: Caller) {
     if stamp != ShadowValue::NONE
         && skip != 0
         && !kind.has(Kind::VOLATILE | Kind::ASSERT)
-        && order::adds_little(local, stamp, span, caller)
+        && order::is_redundant(local, stamp, span, caller)
         && !table::may_be_watched(&span)
         && !targets::may_include(caller.pc)
     {

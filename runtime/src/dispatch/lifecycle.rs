@@ -39,7 +39,7 @@ pub fn adopt(session: Session, local: &Local, info: Option<&'static ThreadInfo>)
     }
 }
 
-/// For a thread that libc has started for its own ends.
+/// Adopts a thread that libc has started internally, such as a timer's.
 #[cold]
 pub fn adopt_foreign_thread(session: Session, local: &Local) {
     adopt(session, local, ThreadInfo::claim(None).inspect(|info| order::begin(session, info, None)));

@@ -1,4 +1,4 @@
-//! The slow path of every hook: takes a turn in the runtime, and hands the event to each detector.
+//! The slow path of every hook: enters the runtime, and hands the event to each detector.
 
 mod entry;
 mod events;

@@ -30,7 +30,7 @@ pub(super) fn assign(handle: usize, ordinal: u32) {
 pub(super) fn join<R>(handle: usize, real: impl FnOnce() -> R) -> R {
     joins(handle).fetch_add(1, SeqCst);
     let result = real();
-    locks::acquire(order::outlasting(handle));
+    locks::acquire(order::detached_address(handle));
     joins(handle).fetch_sub(1, SeqCst);
     result
 }

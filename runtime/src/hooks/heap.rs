@@ -29,7 +29,7 @@ fn is_outermost() -> bool {
     thread::local().context().in_allocator == 0
 }
 
-/// What the allocator does with its own memory and locks is no concern of the program's.
+/// What the allocator does with its own memory and locks is not checked by the clocks.
 #[inline(always)]
 fn as_allocator<R>(call: impl FnOnce() -> R) -> R {
     let local = thread::local();

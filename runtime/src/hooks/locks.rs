@@ -52,11 +52,11 @@ fn release_either(lock: usize) {
     release(if replace_read_lock(lock, 0) { readers_of(lock) } else { lock });
 }
 
-/// A wait that fails has its lock again.
+/// Other errors acquire too, since a wait on a condition that fails has taken its lock again.
 fn acquire_unless_busy(lock: usize, result: c_int) {
     match result {
         BUSY => {}
-        // It never unlocked, but its end has released all that it did.
+        // The dead owner never unlocked, but its exit released all that it did.
         OWNER_DIED => order::enter_uninstrumented(thread::local()),
         _ => acquire(lock),
     }
@@ -72,11 +72,11 @@ pub(super) fn while_unlocked(lock: usize, wait: impl FnOnce() -> usize) -> usize
 
 /// The first thread to leave a barrier may free it.
 fn arrive(barrier: usize) {
-    release(order::outlasting(barrier));
+    release(order::detached_address(barrier));
 }
 
 fn leave(barrier: usize, _: c_int) {
-    acquire(order::outlasting(barrier));
+    acquire(order::detached_address(barrier));
 }
 
 macro_rules! lock_wrappers {

@@ -37,7 +37,8 @@ fn start_without_proofs(reason: u32) {
 
 fn start() {
     static STARTED: AtomicBool = AtomicBool::new(false);
-    // Relaxed: a loser has nothing to read. Hooks do nothing until the session is opened.
+    // Relaxed: a later caller reads nothing that the first wrote. Hooks do nothing until the session is
+    // opened.
     if STARTED.swap(true, Relaxed) {
         return;
     }

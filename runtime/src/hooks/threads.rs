@@ -126,11 +126,11 @@ unsafe fn create(
     let info = dispatch::enter(|session, local| {
         local.note_concurrency();
         let depth = local.stack_top.get().wrapping_sub(platform::stack_pointer());
-        local.lent_bytes.set(local.lent_bytes.get().max(depth));
+        local.shared_stack_bytes.set(local.shared_stack_bytes.get().max(depth));
         let info = ThreadInfo::claim(local.info.get())?;
         info.inherited_root_name.set(local.root_name());
         info.launch.set(Launch { routine: routine as usize, argument, capture: local.capture.get() });
-        // SAFETY: a peer that no other thread has yet.
+        // SAFETY: no other thread has this entry yet.
         stack::capture(local, caller, unsafe { &mut *info.spawned_at.get() });
         let nothing = Span { address: 0, size: 0, kind: Kind::default() };
         order::begin(session, info, Some(&Access::exact(session, local, caller, nothing)));
@@ -159,11 +159,11 @@ unsafe fn create(
 }
 
 unsafe extern "C" fn begin(info: usize) -> usize {
-    // SAFETY: `pthread_create` has handed the parent's peer to this thread.
+    // SAFETY: `pthread_create` has handed the entry that the parent prepared to this thread.
     let info = unsafe { &*(info as *const ThreadInfo) };
     let (launch, local) = (info.launch.get(), thread::local());
     local.capture.set(launch.capture);
-    // A handler or an allocator with hooks must not take the thread for a stranger.
+    // A handler or an allocator with hooks must not take the thread for one that libc started internally.
     local.change_context(|context| context.busy = true);
     Session::get().inspect(|&session| lifecycle::adopt(session, local, Some(info)));
     let stack = platform::own_stack();
@@ -195,7 +195,7 @@ pub(super) extern "C" fn leave_routine() {
 
 pub(super) extern "C" fn on_exit(round: usize) {
     if round == 1 {
-        // A thread that was cancelled in a stall never makes its access, so this never ends.
+        // A thread that was cancelled in a stall never makes its access, so its watchpoint stays suspended.
         Interruption::of(thread::local().context().stalled_at);
     }
     if round < LAST_EXIT_ROUND {

@@ -67,7 +67,7 @@ fn call_helper(job: &CStr) -> bool {
     path.push(b"/proc/").number(platform::process_id().into(), 10).push(b"/fd/");
     path.number(SESSION_FILE.load(Relaxed) as u64 - 1, 10);
     let session = CStr::from_bytes_until_nul(&path.bytes).unwrap_or_default();
-    // SAFETY: start-up has written it for good.
+    // SAFETY: start-up has written it, and it never changes.
     let recorded = CStr::from_bytes_until_nul(unsafe { &(*SIDECAR.get()).helper }).unwrap_or_default();
     let mut programs = [recorded, c"cargo-kcsan"].into_iter().filter(|program| !program.is_empty());
     programs.any(|program| platform::run_program([program, wire::HELPER_COMMAND, job, session]))

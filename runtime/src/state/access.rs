@@ -43,7 +43,7 @@ impl Access {
         Self::exact(session, local, caller, span)
     }
 
-    /// An access with nothing for the options to change.
+    /// An access whose kind the options and annotations do not change.
     #[inline(always)]
     pub fn exact(session: Session, local: &'static Local, caller: Caller, span: Span) -> Self {
         Self { session, local, caller, span, mask: 0, expected: 0 }
@@ -77,13 +77,13 @@ impl Atomic {
     }
 }
 
-/// An atomic operation as its hook hands it over.
+/// An atomic operation that has not been performed yet.
 pub trait Pending {
     /// What it would do if it ran now. Only a compare-exchange can turn out otherwise.
     fn forecast(&self) -> Atomic;
     /// The value that a compare-exchange looks for.
     fn expected(&self) -> u64;
-    /// What it does if it writes, or for a load what it does, and its order if it fails.
+    /// The operation as it is if it succeeds, and the order that applies if a compare-exchange fails.
     fn intent(&self) -> (Atomic, Order);
     /// Performs it if it would only read now.
     fn try_read(&mut self) -> Option<Atomic>;

@@ -27,8 +27,8 @@ impl Local {
         }
     }
 
-    /// What the thread and its descendants go by, if the main thread started it: under libtest, the
-    /// name of the test that it is, or that started its process.
+    /// The name that a child of the main thread passes on to its descendants. Under libtest it is the name of
+    /// the thread's test, or of the test that started this process.
     pub fn name_as_root(&self) -> ThreadName {
         let mut lineage = LINEAGE.iter().map(|entry| entry.load(Relaxed)).take_while(|&process| process != 0);
         lineage.find_map(|process| Session::get()?.registry.owner_of(process)).unwrap_or_else(|| self.name())
@@ -39,7 +39,7 @@ impl Local {
         descendant.map_or_else(|| self.name_as_root(), |info| info.inherited_root_name.get())
     }
 
-    /// Notes that the thread has made something that can race with it.
+    /// Notes that the thread has started a thread or a process, or installed a signal handler.
     pub fn note_concurrency(&self) {
         Session::get().inspect(|session| session.registry.add_concurrent(&self.name()));
     }

@@ -51,7 +51,7 @@ pub fn begin(ordinal: u32, root: u32, stamp: ShadowValue, spawned_at: u32) {
     entry.spawned_at.store(spawned_at, Relaxed);
 }
 
-/// Takes down what the thread goes by now.
+/// Records the thread's current id and names.
 pub fn update(local: &Local) {
     let Some(info) = local.info.get().filter(|_| local.state.get().is_some()) else { return };
     let entry = entry(info.ordinal.get());
@@ -65,7 +65,7 @@ pub fn update(local: &Local) {
     }
 }
 
-/// The thread that made an access, unless too many have come since.
+/// The thread that made an access, unless later threads have overwritten its entry.
 pub fn of(value: ShadowValue) -> Option<PastThread> {
     let latest = entry(LATEST_ON_SLOT[value.slot()].load(Relaxed));
     let began = |entry: &Entry| ShadowValue(entry.began.load(Relaxed));

@@ -1,7 +1,7 @@
-//! Tells a loop that keeps making one access to one word from all that is new.
+//! Recognises a loop that keeps making the same access to the same word.
 //!
-//! Remembering an access costs far more than checking it. Once a test has had its fill, such repeats are all
-//! checked, and ever fewer of them are remembered. A wrong answer here can only lose a report.
+//! Remembering an access costs far more than checking it. Once a test has made many accesses, such repeats
+//! are all checked, and ever fewer of them are remembered. A wrong answer here can only lose a report.
 
 use core::cell::Cell;
 use core::sync::atomic::AtomicU32;
@@ -10,25 +10,25 @@ use core::sync::atomic::Ordering::Relaxed;
 use crate::data::hash;
 use crate::data::shadow_value::WORD;
 
-/// The threads of a test have so many accesses remembered before any counts as a repeat. With each further
-/// so many, the sample halves.
+/// No access counts as a repeat until the test has made this many. The share of repeats that are remembered
+/// then halves each time it makes this many more.
 const ACCESSES_OF_A_LONG_TEST: u32 = 200_000;
 const LARGEST_SAMPLE_ONE_IN: u32 = 16;
 const MOST_HALVINGS: u32 = 5;
-/// A thread adds to its test's count in steps of so many.
+/// A thread adds to its test's count in batches of this size.
 pub const BATCH: u32 = 1024;
-/// The executions that are new. It is also the mask of an entry's count.
+/// An access is not a repeat the first this many times. The number is also the mask of an entry's count.
 const FIRST_TIMES: u16 = 7;
 const ENTRIES: usize = 1 << 14;
 
 /// For each test. Relaxed: it only decides what is remembered.
 static ACCESSES: [AtomicU32; 256] = [const { AtomicU32::new(0) }; 256];
 
-/// Belongs to one thread. What an earlier thread of the same test has left in it still counts.
+/// One thread owns this table. What an earlier thread of the same test has left in it still counts.
 pub struct Repeats {
     test: Cell<u32>,
-    /// One less than the number of repeats for which one is remembered. So it is 0 in a short test.
-    passed_over: Cell<u32>,
+    /// One repeat in `skip_mask + 1` is remembered. The mask is 0 in a short test.
+    skip_mask: Cell<u32>,
     /// Part of a hash, and a count.
     entries: [Cell<u16>; ENTRIES],
 }
@@ -53,34 +53,35 @@ impl Repeats {
 
     fn adapt_to(&self, accesses: u32) {
         let halvings = (accesses / ACCESSES_OF_A_LONG_TEST).checked_sub(1);
-        self.passed_over
+        self.skip_mask
             .set(halvings.map_or(0, |times| (LARGEST_SAMPLE_ONE_IN << times.min(MOST_HALVINGS)) - 1));
     }
 
     #[inline(always)]
     pub fn is_in_long_test(&self) -> bool {
-        self.passed_over.get() != 0
+        self.skip_mask.get() != 0
     }
 
-    /// Counts an access, and says whether it is a repeat that is not to be remembered. `luck` is a random number.
+    /// Counts an access, and says whether it is a repeat that is not to be remembered. `random` picks the
+    /// sample.
     #[inline(always)]
-    pub fn passes_over(&self, place: impl FnOnce() -> usize, address: usize, luck: u32) -> bool {
-        if luck & self.passed_over.get() == 0 {
+    pub fn skips(&self, place: impl FnOnce() -> usize, address: usize, random: u32) -> bool {
+        if random & self.skip_mask.get() == 0 {
             return false;
         }
         let place = place() ^ self.test.get() as usize;
-        // Neighbouring words get neighbouring entries, which the cache likes.
+        // Neighbouring words get neighbouring entries, which saves cache misses.
         let hash = hash::short(place, 27).wrapping_add(address / WORD);
         let name = ((hash / ENTRIES) << FIRST_TIMES.count_ones()) as u16;
-        self.entries[hash % ENTRIES].get() == name | FIRST_TIMES || self.count(hash, name, luck)
+        self.entries[hash % ENTRIES].get() == name | FIRST_TIMES || self.count(hash, name, random)
     }
 
-    /// Each access has two places, so that two which want the same one settle down.
+    /// Each access has two candidate entries, so that two accesses which collide stop evicting each other.
     #[inline(never)]
-    fn count(&self, hash: usize, name: u16, luck: u32) -> bool {
+    fn count(&self, hash: usize, name: u16, random: u32) -> bool {
         let places = [hash, hash + usize::from(name) + 1].map(|index| &self.entries[index % ENTRIES]);
         let Some(entry) = places.iter().find(|entry| entry.get() ^ name <= FIRST_TIMES) else {
-            places[luck.count_ones() as usize % 2].set(name);
+            places[random.count_ones() as usize % 2].set(name);
             return false;
         };
         let is_repeat = entry.get() == name | FIRST_TIMES;

@@ -118,7 +118,8 @@ impl Session {
         }
     }
 
-    /// Appends a record made of `parts`. Guesses may fill only half of the log.
+    /// Appends a record made of `parts`. Suspects and atomic sites may fill only half of the log, which
+    /// leaves room for races.
     pub fn append(self, tag: u32, parts: &[&[u8]]) -> Option<Record> {
         self.log_modules();
         let limit = if matches!(tag, tag::SUSPECT | tag::ATOMIC_SITE) {

@@ -14,9 +14,9 @@ const PAGE: usize = 1 << 12;
 const REGION: usize = 1 << 28;
 const ADDRESS_SPACE: usize = 1 << 48;
 const WORDS: usize = PAGE / WORD;
-/// `Cells::any` counts on it.
+/// `Cells::any` relies on this number.
 const SPARES: usize = 3;
-/// Pages with spare shadow values: this many, and one more for so many pages without.
+/// This many pages may have spare cells, plus one for every `PAGES_PER_SPARE` pages of shadow.
 const SPARE_PAGES: usize = 768;
 const PAGES_PER_SPARE: usize = 128;
 
@@ -44,7 +44,7 @@ pub struct Shadow {
 pub trait Visitor {
     fn site(&mut self) -> Option<u32>;
     fn follows(&self, old: ShadowValue) -> bool;
-    fn meet(&mut self, word: usize, old: ShadowValue, new: ShadowValue);
+    fn on_conflict(&mut self, word: usize, old: ShadowValue, new: ShadowValue);
 }
 
 /// Where the shadow values of one word are kept.
@@ -67,7 +67,7 @@ impl Cells {
         core::iter::once(self.first).chain(self.spares())
     }
 
-    /// Written out, since it is on the way of most accesses.
+    /// The loop is unrolled by hand, since most accesses run it.
     #[inline(always)]
     pub fn any(self, is_wanted: impl Fn(ShadowValue) -> bool) -> bool {
         let load = |cell: &AtomicU64| ShadowValue(cell.load(Relaxed));
@@ -80,7 +80,7 @@ impl Cells {
         self.any(|old| old.stands_for(access))
     }
 
-    /// Whether the word has a shadow value that another thread would find, on a page where none has yet.
+    /// Whether the word already holds an access by `slot`, on a page that no two threads have shared.
     #[inline(always)]
     pub fn is_marked_private(self, slot: usize) -> bool {
         let first = ShadowValue(self.first.load(Relaxed));
@@ -168,8 +168,8 @@ impl Shadow {
         });
     }
 
-    /// Shows `meet` each access that contends with `new` in this word, and remembers `new`.
-    /// `site` is asked only then, and `None` from it or from here means that memory has run out.
+    /// Shows the visitor each access to this word that contends with `new`, and records `new`. Returns `None`
+    /// if memory has run out.
     #[inline(always)]
     pub fn touch(
         &self,
@@ -187,17 +187,18 @@ impl Shadow {
         }
         let new = new.at_site(visitor.site()?);
         for old in cells.values().filter(|old| old.contends_with(new)) {
-            visitor.meet(word, old, new);
+            visitor.on_conflict(word, old, new);
         }
         let replaced = self.remember(cells, new, keeps_sites, arena, |old| visitor.follows(old));
         if replaced.contends_with(new) {
-            visitor.meet(word, replaced, new);
+            visitor.on_conflict(word, replaced, new);
         }
         Some(())
     }
 
-    /// Puts `new` beside the word's other shadow values, or in place of those that `is_past` and that it makes
-    /// useless. With `keeps_sites`, an equal access from another site stays if there is room.
+    /// Puts `new` beside the word's other shadow values, or in place of those that happen before it
+    /// (`is_past`) and that it makes redundant. With `keeps_sites`, an equal access from another site stays
+    /// if there is room.
     ///
     /// Returns what it replaced in that very cell, which a thread may have put there a moment ago.
     #[inline(always)]
@@ -219,7 +220,8 @@ impl Shadow {
             is_shared |= old != ShadowValue::NONE && old.slot() != new.slot();
             let is_useless = new.is_as_strong_as(old) && is_past(old);
             let is_other_site = keeps_sites && old.has_stamp_of(new) && old.site() != new.site();
-            // How little is lost with it. A write conflicts with more than a read does.
+            // The higher the rank, the less is lost by evicting the value. A write conflicts with more than a
+            // read does.
             let rank = match old {
                 ShadowValue::NONE => FREE,
                 _ if is_useless && !is_other_site => FREE,
@@ -229,7 +231,8 @@ impl Shadow {
             if rank == FREE && best.0 == FREE && old != ShadowValue::NONE {
                 cell.store(0, Relaxed);
             }
-            // Of equals the last goes, so that the access which has stayed unordered longest is kept.
+            // Among equal ranks the last is evicted, so that the access which has stayed unordered longest is
+            // kept.
             if rank > best.0 || (rank == best.0 && rank != FREE) {
                 best = (rank, cell, old);
             }
@@ -250,7 +253,7 @@ impl Shadow {
             cell.store(new.0, Relaxed);
             return ShadowValue::NONE;
         }
-        // Two threads that each come once, and at once, must not both find the cell as it was.
+        // The swap makes sure that one of two simultaneous accesses sees the other.
         Some(ShadowValue(cell.swap(new.0, Relaxed)))
             .filter(|&replaced| replaced != old)
             .unwrap_or(ShadowValue::NONE)

@@ -14,7 +14,7 @@ use crate::platform;
 use crate::wire::{Kind, Stack};
 
 const MOST_FRAMES: usize = 24;
-/// Once a thread has made so many accesses, it keeps only this many frames of each.
+/// After this many accesses, a thread keeps only `FEW_FRAMES` frames of each.
 const MANY_ACCESSES: u32 = 50_000;
 const FEW_FRAMES: usize = 10;
 /// A larger access is a range, whose size differs from call to call.
@@ -111,7 +111,7 @@ pub fn number(access: &Access, state: &ThreadState, arena: &Arena) -> Option<u32
 
 #[inline(never)]
 fn look_up(mut site: Site, access: &Access, most: usize, arena: &Arena) -> Option<u32> {
-    // Recursion makes stacks without end. As the table fills, they get shorter.
+    // Recursion makes any number of distinct stacks, so fewer frames are kept as the table fills.
     let most = match COUNT.load(Relaxed) as usize * 8 / SITES {
         ..4 => most,
         4..7 => 8,

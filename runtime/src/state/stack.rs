@@ -17,22 +17,25 @@ pub unsafe fn return_address(frame: usize) -> usize {
     platform::code_address(unsafe { (frame as *const usize).add(1).read_volatile() })
 }
 
-/// Each frame from `frame` outwards with its return address, for as long as `is_safe` vouches for it.
+/// Each frame from `frame` outwards with its return address, for as long as `is_safe` accepts the frame.
 #[inline(always)]
 pub fn frames(mut frame: usize, is_safe: impl Fn(usize) -> bool) -> impl Iterator<Item = (usize, usize)> {
     core::iter::from_fn(move || {
         if !frame.is_multiple_of(8) || !is_safe(frame) {
             return None;
         }
-        // SAFETY: vouched for. Code without frame pointers yields nonsense here, but no fault.
+        // SAFETY: `is_safe` has accepted the frame. Code without frame pointers yields nonsense here, but no
+        // fault.
         let (next, pc) = unsafe { ((frame as *const usize).read_volatile(), return_address(frame)) };
-        // A chain may go down where it changes stacks, and on one stack that is nonsense.
+        // A caller's frame lies lower only if it is on another stack. A small step down means a corrupt
+        // chain.
         let is_sane = next > frame || frame - next > 1 << 12;
         Some((core::mem::replace(&mut frame, if is_sane { next } else { 0 }), pc))
     })
 }
 
-/// A test for frames in the live part of the thread's own stack. It fails all on any other stack.
+/// A test for frames in the live part of the thread's own stack. It rejects every frame while the thread runs
+/// on another stack.
 #[inline(always)]
 pub fn on_own_stack(local: &Local) -> impl Fn(usize) -> bool {
     let (here, top) = (platform::stack_pointer(), local.stack_top.get());

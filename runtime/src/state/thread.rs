@@ -14,11 +14,11 @@ use crate::platform;
 pub struct Context {
     /// The thread is inside the runtime.
     pub busy: bool,
-    /// The thread has called the kernel, and has yet to acquire what that may have told it.
-    pub owes_kernel: bool,
+    /// The thread has made a system call, and has yet to acquire the clock of the kernel.
+    pub must_acquire_kernel: bool,
     /// How deep the thread is in the allocator.
     pub in_allocator: u8,
-    /// How deep it is in the part of std that only keeps books on threads.
+    /// How deep it is in std's own bookkeeping of threads.
     pub in_housekeeping: u8,
     pub in_flat_atomic: bool,
     pub atomic_depth: u16,
@@ -53,22 +53,22 @@ pub struct Local {
     pub stack_bytes: Cell<usize>,
     /// The hash of a name that is too long for the kernel, or 0.
     pub long_name: Cell<u64>,
-    /// How far down the stack was when the thread started another, which may know all above.
-    pub lent_bytes: Cell<usize>,
+    /// How deep the stack was when the thread last started another, which may hold pointers into that part.
+    pub shared_stack_bytes: Cell<usize>,
     pub info: Cell<Option<&'static ThreadInfo>>,
     pub state: Cell<Option<&'static ThreadState>>,
-    /// While an access that its word's history stands for needs no further look: the thread's stamp.
+    /// The thread's slot and epoch, while redundant accesses may skip the slow path. Otherwise `NONE`.
     pub stamp: Cell<ShadowValue>,
     pub uninstrumented: UninstrumentedCall,
 }
 
-/// A thread's stay in code that has no hooks.
+/// The state of a thread's call into uninstrumented code.
 pub struct UninstrumentedCall {
     /// The stack pointer and return address of the outermost call into it, or zeros.
     pub call: Cell<(usize, usize)>,
-    /// While this is not 0, the thread is there whatever its stack looks like.
+    /// While this is not 0, the thread counts as being in uninstrumented code, whatever its stack looks like.
     pub depth: Cell<u32>,
-    /// It has been there, or has a destructor there.
+    /// The thread has run uninstrumented code, or has registered an uninstrumented destructor.
     pub has_happened: Cell<bool>,
     /// The arguments of the `pthread_once` that it is calling.
     pub once: Cell<(usize, usize)>,
@@ -116,11 +116,12 @@ impl Local {
 
     /// Whether `address` is in a frame that began after the thread last started another.
     #[inline(always)]
-    pub fn is_in_young_frame(&self, address: usize) -> bool {
-        (self.lent_bytes.get()..self.stack_bytes.get()).contains(&self.stack_top.get().wrapping_sub(address))
+    pub fn is_in_unshared_frame(&self, address: usize) -> bool {
+        (self.shared_stack_bytes.get()..self.stack_bytes.get())
+            .contains(&self.stack_top.get().wrapping_sub(address))
     }
 
-    /// Judged by the stack pointer, so that a handler which left by `longjmp` is not believed to run on.
+    /// The stack pointer decides, so that a handler which left by `longjmp` does not count as running.
     #[inline(always)]
     pub fn in_interrupt(&self) -> bool {
         const HANDLER_STACK_BYTES: usize = 256 << 10;

@@ -35,7 +35,7 @@ pub struct Launch {
 
 /// Threads beyond this many at once are only sampled.
 const MAX_THREADS: usize = 4096;
-// SAFETY: zeros are a free peer, and `in_use` gives each to one thread.
+// SAFETY: zeros are a free entry, and `in_use` gives each to one thread.
 static THREADS: Zeroed<[ThreadInfo; MAX_THREADS]> = unsafe { Zeroed::new() };
 static NEXT_ORDINAL: AtomicU32 = AtomicU32::new(0);
 /// The last process to get a second thread. A child of `fork` or `clone` starts with one.
@@ -58,7 +58,7 @@ impl ThreadInfo {
         info.ordinal.set(ordinal);
         info.root.set(ancestor.map_or(ordinal, |parent| parent.root.get()));
         info.state.set(None);
-        // SAFETY: the peer is ours.
+        // SAFETY: this thread has claimed the entry.
         unsafe { (*info.spawned_at.get()).0[0] = 0 };
         Some(info)
     }

@@ -9,7 +9,7 @@ use crate::data::shadow_value::{SLOTS, ShadowValue};
 use crate::data::zeroed::Zeroed;
 use crate::wire::Race;
 
-// SAFETY: zeros are an empty world, whose parts say how they are shared.
+// SAFETY: zeros are empty tables, which each say how they are shared.
 pub static CLOCKS: Zeroed<SharedClocks> = unsafe { Zeroed::new() };
 // SAFETY: atomics.
 static STATES: Zeroed<[AtomicPtr<ThreadState>; SLOTS]> = unsafe { Zeroed::new() };
@@ -24,7 +24,7 @@ pub struct Poll {
     pub found: u64,
     /// The thread's `atomic_writes` after it.
     pub writes: u32,
-    /// Grows for as long as the same value is found.
+    /// The weight grows for as long as the same value is found.
     pub weight: u32,
 }
 
@@ -46,7 +46,7 @@ pub struct ThreadState {
     pub polls: [Cell<Poll>; 16],
     pub guesses: Guesses,
     pub repeats: Repeats,
-    /// Too large for a small stack.
+    /// Room for a report, which is too large for a small stack.
     pub report: UnsafeCell<Race>,
     clocks: UnsafeCell<ThreadClocks>,
 }
@@ -54,7 +54,7 @@ pub struct ThreadState {
 impl ThreadState {
     /// For the thread that has claimed `slot`.
     pub fn fresh(slot: usize) -> Option<&'static Self> {
-        // SAFETY: zeros are integers and a timeline that has not begun.
+        // SAFETY: zeros are integers and clocks that have not begun.
         let state = unsafe { CLOCKS.arena.get_or_make(&STATES[slot]) }?;
         state.slot.set(slot);
         state.accesses.set(0);
@@ -79,7 +79,7 @@ impl ThreadState {
     /// As [`ThreadClocks::follows`], for the slot's thread outside the runtime.
     #[inline(always)]
     pub fn follows(&self, value: ShadowValue) -> bool {
-        // SAFETY: only this thread uses the timeline, and it keeps no reference to it across a signal.
+        // SAFETY: only this thread uses the clocks, and it keeps no reference to them across a signal.
         unsafe { ThreadClocks::follows_at(self.clocks.get(), value) }
     }
 

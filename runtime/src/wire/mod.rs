@@ -151,7 +151,7 @@ pub struct Header {
     pub nested_threads: AtomicU32,
     /// Nonzero once two threads that ran side by side used one word, and one of them wrote.
     pub shares_memory: AtomicU32,
-    /// Bits of [`limitations`].
+    /// Bits of [`limitation`].
     pub limitations: AtomicU32,
     /// Microseconds for which the runtime has delayed threads.
     pub delayed_us: AtomicU64,

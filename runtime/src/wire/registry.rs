@@ -1,4 +1,4 @@
-//! Who took part in a run: the threads' whole names, and the programs that were started.
+//! Lists what took part in a run: the threads' whole names, and the programs that were started.
 //!
 //! It only says which test a thread belongs to, and the harness trusts none of it. Entries are
 //! published by a `Release` store of the field that is read first. All else is `Relaxed`.
@@ -115,7 +115,7 @@ impl Registry {
         self.thread(logged, true).inspect(|thread| thread.is_concurrent.store(1, Relaxed));
     }
 
-    /// It errs towards yes.
+    /// The answer is true when in doubt.
     pub fn is_concurrent(&self, logged: &ThreadName) -> bool {
         let unknown = self.overflowed.load(Relaxed) != 0;
         self.thread(logged, false).map_or(unknown, |thread| thread.is_concurrent.load(Relaxed) != 0)

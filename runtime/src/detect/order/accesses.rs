@@ -19,22 +19,22 @@ use crate::wire::{Kind, limitation};
 /// A thread's first accesses are each remembered with their own site, so that a small test shows all of
 /// its races. Later, one site stands for all that do the same to a word in one epoch.
 pub const THOROUGH_ACCESSES: u32 = 4096;
-/// A test with one thread can race only with other tests, mostly as they start. After so many accesses
-/// in which it has met none, it is only sampled until it does.
+/// A test with one thread can race only with other tests, mostly as they start. After this many accesses with
+/// no contention, it is only sampled until it has some.
 const ACCESSES_ALONE: u32 = 100_000;
-/// A free is remembered for so much of its block.
+/// A free is remembered for this much of its block.
 const REMEMBERED_FREE_BYTES: usize = 256;
 
 // SAFETY: zeros are an empty shadow, which is all atomics.
 pub static SHADOW: Zeroed<Shadow> = unsafe { Zeroed::new() };
 
-/// One access on its way through the words that it touches.
+/// The state of one access while each word that it touches is checked.
 pub struct Visit<'a> {
     pub access: &'a Access,
     pub state: &'a ThreadState,
     pub clocks: &'a ThreadClocks,
     pub site: Option<u32>,
-    /// Contention on it does not show that a test's threads share anything.
+    /// The access is std's own, so contention on it does not show that a test's threads share anything.
     pub is_part_of_std: bool,
 }
 
@@ -58,7 +58,7 @@ impl Visitor for Visit<'_> {
     }
 
     #[inline(always)]
-    fn meet(&mut self, word: usize, old: ShadowValue, new: ShadowValue) {
+    fn on_conflict(&mut self, word: usize, old: ShadowValue, new: ShadowValue) {
         if old.slot() != new.slot() || mode::has_handlers() {
             self.judge(word + (old.bytes() & new.bytes()).trailing_zeros() as usize, old, new);
         }
@@ -77,7 +77,8 @@ impl Visit<'_> {
         }
     }
 
-    /// How an earlier access that contends with this one stands to it. `None` if no schedule changes that.
+    /// Classifies an earlier access that contends with this one. Returns `None` if the two are ordered in
+    /// every schedule.
     #[inline(always)]
     fn class(&self, address: usize, old: ShadowValue, new: ShadowValue) -> Option<Class> {
         let (clocks, local) = (self.clocks, self.access.local);
@@ -106,12 +107,12 @@ impl Visit<'_> {
     #[inline(never)]
     fn judge(&mut self, address: usize, old: ShadowValue, new: ShadowValue) {
         let Some(class) = self.class(address, old, new) else { return };
-        // A read would meet the same old write for ever.
+        // Only writes count, since a read would find the same old write again and again.
         if self.state.alone_since.get().is_some() && new.writes() && !matches!(class, Class::Outlived) {
             self.state.alone_since.set(Some(self.state.accesses.get()));
         }
         let (access, is_unordered) = (self.access, matches!(class, Class::Unordered));
-        // Handing a block or an atomic from owner to owner is what synchronisation is for.
+        // An ordered hand-over of a block or an atomic is ordinary synchronisation, and no suspect.
         let is_routine = !is_unordered
             && old.slot() != new.slot()
             && (old.is_marked() || new.is_marked() || access.is(Kind::FREE));
@@ -135,7 +136,7 @@ impl Visit<'_> {
     }
 }
 
-/// The thread's track, if the clocks are to see its accesses now.
+/// The thread's state, if the clocks are to see its accesses now.
 #[inline(always)]
 fn checking(local: &Local) -> Option<&'static ThreadState> {
     let context = local.context();
@@ -145,7 +146,7 @@ fn checking(local: &Local) -> Option<&'static ThreadState> {
         .filter(|_| mode::checks_accesses() && context.in_allocator == 0 && context.in_housekeeping == 0)
 }
 
-/// For an access that is no atomic operation, inside the runtime.
+/// Checks and records a plain access. The thread is inside the runtime.
 #[inline(always)]
 pub fn remember(access: &Access) {
     // The program may use what it has annotated to synchronise, in a way of its own.
@@ -153,7 +154,7 @@ pub fn remember(access: &Access) {
         return uninstrumented::enter_uninstrumented(access.local);
     }
     let Some(state) = checking(access.local) else { return };
-    // SAFETY: our own, inside the runtime.
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
     let clocks = &*unsafe { state.clocks() };
     let mut visit = Visit { access, state, clocks, site: None, is_part_of_std: false };
     if access.is(Kind::ASSERT) {
@@ -187,7 +188,7 @@ fn suspect_assertion(visit: &mut Visit<'_>) {
 pub fn free(access: &Access) {
     let (address, size) = (access.span.address, access.span.size);
     let Some(state) = checking_or_sampling(access.local) else { return forget(address, size) };
-    // SAFETY: our own, inside the runtime.
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
     let clocks = &*unsafe { state.clocks() };
     let mut visit = Visit { access, state, clocks, site: None, is_part_of_std: true };
     let (stamp, mut was_shared) = (clocks.stamp(&CLOCKS), false);
@@ -204,7 +205,7 @@ pub fn free(access: &Access) {
         {
             let new = stamp.of_kind(true, false).with_bytes(bytes).at_site(site);
             if old.contends_with(new) {
-                visit.meet(word, old, new);
+                visit.on_conflict(word, old, new);
             }
         }
     });
@@ -227,7 +228,8 @@ fn forget_slowly(address: usize, size: usize) {
     SHADOW.forget(address, size, |word, old| forget_atomic(address, size, word, old));
 }
 
-/// Its clock would order the next variable at that address with this one.
+/// Clears the clock of an atomic in a freed block, which would otherwise pass to the next variable at that
+/// address.
 #[inline(always)]
 fn forget_atomic(block: usize, size: usize, word: usize, old: ShadowValue) {
     let variable = word + old.bytes().trailing_zeros() as usize;

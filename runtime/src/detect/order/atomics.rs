@@ -19,13 +19,13 @@ struct Step<'a> {
     /// What it does, as far as is known yet.
     atomic: Atomic,
     /// Orderings count as they are written. Otherwise all are as strong as can be.
-    is_literal: bool,
+    is_as_written: bool,
     is_checked: bool,
     weakened: u32,
     site: Option<u32>,
 }
 
-/// The halves that this run takes away from the ordering of the access's site.
+/// The halves (acquire, release) that this run removes from the ordering of the access's site.
 #[inline(always)]
 fn weakened(access: &Access) -> u32 {
     let at = |site| targets::at(access.session, site).fold(0, |halves, (target, _)| halves | target.weakens);
@@ -37,8 +37,8 @@ impl Step<'_> {
     fn effect(&self, atomic: Atomic) -> Effect {
         let Atomic { operation, order } = atomic;
         let (reads, writes) = (atomic.reads(), atomic.writes());
-        if !self.is_literal {
-            // Every spawn counts up in an `Arc` that an earlier thread has counted down in. If that
+        if !self.is_as_written {
+            // Every spawn increments an `Arc` that earlier threads have decremented. If the increment
             // acquired, no two threads would race unless they overlapped.
             let is_counting = order.is_chosen_by_std() && operation == Operation::READ_MODIFY_WRITE;
             return Effect {
@@ -90,9 +90,10 @@ impl AtomicStep for Step<'_> {
     }
 
     #[inline(always)]
-    fn hear(&mut self, clocks: &ThreadClocks, write: Write) {
+    fn read_from(&mut self, clocks: &ThreadClocks, write: Write) {
         let (Atomic { operation, order }, slot) = (self.atomic, clocks.slot());
-        // std's own counts meet in every pair of threads, and carry nothing.
+        // Every pair of threads shares some of std's reference counts, which publish no data, so those are
+        // never blamed.
         let is_counting = order.is_chosen_by_std()
             && operation == Operation::READ_MODIFY_WRITE
             && order.base() == Order::RELAXED;
@@ -104,10 +105,10 @@ impl AtomicStep for Step<'_> {
 
     #[inline(always)]
     fn check(&mut self, clocks: &ThreadClocks, writes: bool) {
-        // The write that a release fence stands before is as good as a release, to the thread that
-        // reads it and then frees the variable.
+        // The first write after a release fence is stamped as if it came before the fence. A thread that
+        // reads it may then free the variable.
         let is_fenced = writes && self.state.is_fenced.replace(false) && !self.effect(self.atomic).releases;
-        if self.is_checked && !shortcuts::atomic_adds_little(&self.access, self.state, clocks) {
+        if self.is_checked && !shortcuts::is_atomic_redundant(&self.access, self.state, clocks) {
             let stamp = if is_fenced {
                 ShadowValue::stamp(clocks.slot(), clocks.fenced_until - 1)
             } else {
@@ -124,7 +125,7 @@ impl AtomicStep for Step<'_> {
     #[inline(always)]
     fn signature(&mut self) -> Option<Write> {
         let Atomic { operation, order } = self.atomic;
-        self.is_literal.then(|| Write { site: self.site(), operation, order, ..Write::default() })
+        self.is_as_written.then(|| Write { site: self.site(), operation, order, ..Write::default() })
     }
 
     #[inline(always)]
@@ -157,13 +158,13 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         state,
         pending,
         atomic,
-        is_literal: access.session.has(flag::WEAK_MEMORY),
+        is_as_written: access.session.has(flag::WEAK_MEMORY),
         is_checked: is_checked && accesses::checking_or_sampling(access.local).is_some(),
         weakened: weakened(access),
         site: None,
     };
     step.access.span.kind = Kind::default();
-    // SAFETY: our own, inside the runtime.
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
     unsafe { state.clocks() }.atomic(
         &CLOCKS,
         platform::untagged(access.span.address),
@@ -177,7 +178,7 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
 fn synchronise(local: &Local, work: impl FnOnce(&ThreadState, &mut ThreadClocks)) {
     match local.state.get() {
         _ if !is_followed(local) => {}
-        // SAFETY: our own, inside the runtime.
+        // SAFETY: the clocks are this thread's, and it is inside the runtime.
         Some(state) => work(state, unsafe { state.clocks() }),
         None => CLOCKS.slots.publish(),
     }

@@ -1,4 +1,5 @@
-//! Finds the atomic operations that carried word of an access to another thread without ordering it.
+//! Finds the atomic operations through which another thread learned of an access, and which were too weak to
+//! order it.
 //!
 //! Each slot keeps the last writes of other threads that it has read. They only choose what a proved race
 //! is blamed on, so they are `Relaxed`, and may be torn.
@@ -14,7 +15,7 @@ use crate::state::thread_state::CLOCKS;
 use crate::wire::{Blame, Operation, Order, Plain};
 
 const KEPT: u32 = 64;
-/// Threads between the two that race.
+/// A path may pass through this many threads between the two that race.
 const MOST_HOPS: u32 = 3;
 const MOST_STEPS: u32 = 20_000;
 const MOST_CULPRITS: usize = 4;
@@ -35,7 +36,7 @@ pub struct Link {
 
 const WORDS: usize = size_of::<Link>() / 4;
 
-struct Heard {
+struct ReadLog {
     count: AtomicU32,
     /// What `count` was at the last acquire fence.
     fenced: AtomicU32,
@@ -43,41 +44,41 @@ struct Heard {
 }
 
 // SAFETY: atomics.
-static HEARD: Zeroed<[Heard; SLOTS]> = unsafe { Zeroed::new() };
+static READ_LOGS: Zeroed<[ReadLog; SLOTS]> = unsafe { Zeroed::new() };
 
 pub fn note_link(slot: usize, link: Link) {
-    let heard = &HEARD[slot % SLOTS];
-    let count = heard.count.load(Relaxed);
-    // SAFETY: it is so many `u32`s.
+    let log = &READ_LOGS[slot % SLOTS];
+    let count = log.count.load(Relaxed);
+    // SAFETY: the struct consists of `WORDS` `u32`s.
     let words = unsafe { core::mem::transmute::<Link, [u32; WORDS]>(link) };
-    heard.links[(count % KEPT) as usize].iter().zip(words).for_each(|(cell, word)| cell.store(word, Relaxed));
-    heard.count.store(count.wrapping_add(1), Relaxed);
+    log.links[(count % KEPT) as usize].iter().zip(words).for_each(|(cell, word)| cell.store(word, Relaxed));
+    log.count.store(count.wrapping_add(1), Relaxed);
 }
 
 pub fn note_acquire_fence(slot: usize) {
-    let heard = &HEARD[slot % SLOTS];
-    let count = heard.count.load(Relaxed);
-    for index in heard.fenced.load(Relaxed).max(count.saturating_sub(KEPT))..count {
-        let acquired = &heard.links[(index % KEPT) as usize][core::mem::offset_of!(Link, acquired) / 4];
+    let log = &READ_LOGS[slot % SLOTS];
+    let count = log.count.load(Relaxed);
+    for index in log.fenced.load(Relaxed).max(count.saturating_sub(KEPT))..count {
+        let acquired = &log.links[(index % KEPT) as usize][core::mem::offset_of!(Link, acquired) / 4];
         if acquired.load(Relaxed) == 0 {
             acquired.store(CLOCKS.slots.epoch(slot), Relaxed);
         }
     }
-    heard.fenced.store(count, Relaxed);
+    log.fenced.store(count, Relaxed);
 }
 
 /// Newest first.
 fn links(slot: usize) -> impl Iterator<Item = Link> {
-    let heard = &HEARD[slot % SLOTS];
-    let count = heard.count.load(Relaxed);
+    let log = &READ_LOGS[slot % SLOTS];
+    let count = log.count.load(Relaxed);
     (count.saturating_sub(KEPT)..count).rev().map(move |index| {
-        let words = heard.links[(index % KEPT) as usize].each_ref().map(|cell| cell.load(Relaxed));
+        let words = log.links[(index % KEPT) as usize].each_ref().map(|cell| cell.load(Relaxed));
         // SAFETY: any `u32`s will do.
         unsafe { core::mem::transmute::<[u32; WORDS], Link>(words) }
     })
 }
 
-/// The operations that are too weak on a way from the access to a thread.
+/// The operations that are too weak on a path from the access to a thread.
 #[derive(Clone, Copy, Default)]
 struct Faults {
     count: usize,
@@ -106,14 +107,14 @@ impl Faults {
     }
 }
 
-/// The faults on the best way from `access` into `write`, through so many threads between.
+/// The faults on the best path from `access` to `write` that passes through `hops` other threads.
 fn faults_up_to(write: Write, access: ShadowValue, hops: u32, steps: &mut u32) -> Option<Faults> {
     *steps = steps.checked_sub(1)?;
     if write.slot as usize == access.slot() || hops == 0 {
         let comes_after = write.slot as usize == access.slot() && write.epoch >= access.epoch();
         return comes_after.then(|| Faults::default().with_write(write, access.epoch()));
     }
-    let ways = links(write.slot as usize).filter(|link| link.epoch <= write.epoch).filter_map(|link| {
+    let paths = links(write.slot as usize).filter(|link| link.epoch <= write.epoch).filter_map(|link| {
         let faults = faults_up_to(link.write, access, hops - 1, steps)?;
         // A read-modify-write passes on what was released before it, whatever its own ordering.
         let passes_on = (link.site, link.epoch) == (write.site, write.epoch);
@@ -123,18 +124,18 @@ fn faults_up_to(write: Write, access: ShadowValue, hops: u32, steps: &mut u32) -
             faults.with_read(link, write.epoch).with_write(write, link.epoch)
         })
     });
-    ways.min_by_key(|faults| faults.count)
+    paths.min_by_key(|faults| faults.count)
 }
 
-/// Gives `report` what kept `access` from being ordered before the thread on `slot`. The shortest way
+/// Gives `report` what kept `access` from being ordered before the thread on `slot`. The shortest path
 /// counts, then the one with the fewest faults, then the earliest.
 pub fn with_culprits(slot: usize, access: ShadowValue, report: impl FnOnce(&[Blame])) {
     let mut steps = MOST_STEPS;
     let best = (0..=MOST_HOPS).find_map(|hops| {
-        let way =
+        let path =
             |link: Link| Some(faults_up_to(link.write, access, hops, &mut steps)?.with_read(link, u32::MAX));
-        let ways = links(slot).filter_map(way).filter(|faults| faults.count != 0);
-        ways.reduce(|later, earlier| if earlier.count <= later.count { earlier } else { later })
+        let paths = links(slot).filter_map(path).filter(|faults| faults.count != 0);
+        paths.reduce(|later, earlier| if earlier.count <= later.count { earlier } else { later })
     });
     let (faults, mut culprits) = (best.unwrap_or_default(), [Blame::zeroed(); MOST_CULPRITS]);
     for (culprit, &(site, operation, order, lacks)) in culprits.iter_mut().zip(&faults.found) {

@@ -8,7 +8,8 @@ use crate::platform::{self, SIGNAL_COUNT};
 use crate::state::session::Session;
 use crate::wire::limitation;
 
-/// SeqCst: it is set before the doubtful thing is done, and read after whatever that may have ordered.
+/// SeqCst: it is set before the operation that we cannot follow, and read after whatever that may have
+/// ordered.
 static LIMITATIONS: AtomicU32 = AtomicU32::new(0);
 
 /// Tells the harness, and unless memory has only run out, ends the proofs of this process.
@@ -21,7 +22,8 @@ pub fn give_up(session: Session, reason: u32) {
     }
 }
 
-/// Looks for what has no hook at all. That is slow, so it waits until there is something to report.
+/// Looks for synchronisation that has no hook at all. That is slow, so it waits until there is something to
+/// report.
 pub fn allow_a_proof(session: Session, address: usize) -> bool {
     if LIMITATIONS.load(SeqCst) != 0 {
         return false;

@@ -40,8 +40,10 @@ pub use accesses::{forget, free, remember, wants_every_access};
 pub use atomics::{acquire, atomic, compiler_fence, fence, release};
 pub use limitations::give_up;
 pub use mode::{ON, checks_accesses, expect_signals, is_in_long_test, is_on, is_test, is_tested_code, start};
-pub use shortcuts::{adds_little, quick_stamp};
-pub use threads::{abandon, after_fork, assign_handle, begin, end, finish_job, leave_routine, outlasting};
+pub use shortcuts::{is_redundant, quick_stamp};
+pub use threads::{
+    abandon, after_fork, assign_handle, begin, detached_address, end, finish_job, leave_routine,
+};
 pub use uninstrumented::{
     begin_uninstrumented, begin_unseen_sync, call_kernel, call_uninstrumented, end_uninstrumented,
     enter_uninstrumented, settle,

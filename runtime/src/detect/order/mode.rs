@@ -21,14 +21,15 @@ static CHECKS_ACCESSES: AtomicBool = AtomicBool::new(false);
 static HAS_HANDLERS: AtomicBool = AtomicBool::new(false);
 static IS_LIBTEST: AtomicBool = AtomicBool::new(false);
 
-/// Apart from the world's, so that the shadow cannot starve the clocks.
+/// This is separate from the arena of the clocks, so that the shadow cannot starve the clocks.
 // SAFETY: zeros are an arena with nothing left.
 pub static SHADOW_ARENA: Zeroed<Arena> = unsafe { Zeroed::new() };
 
 pub fn start(session: Session, is_first_process: bool) {
     const MOST_SHADOW_BYTES: usize = 16 << 30;
     const MOST_CLOCK_BYTES: usize = 4 << 30;
-    // Too weak an ordering shows to nothing but the clocks, so a binary on its own needs them then.
+    // Only the clocks can find an ordering that is too weak, so under `weak-memory` a binary on its own runs
+    // them too.
     let is_needed = session.has(flag::WEAK_MEMORY) && (session.harness == 0 || session.is_enabled());
     ON.store(session.plan.runs_clocks != 0 || is_needed, Relaxed);
     IS_LIBTEST.store(is_first_process && session.plan.libtest != 0, Relaxed);

@@ -6,10 +6,10 @@ use core::sync::atomic::Ordering::Relaxed;
 use crate::data::hash::SCATTER;
 use crate::data::zeroed::Zeroed;
 
-/// A later sighting may be easier to witness than the first, or less doubtful.
+/// These occurrences are logged. A later one may be easier to witness or to prove than the first.
 const NOTABLE: [u32; 3] = [0, 3, 40];
 
-/// A hash, with the number of sightings in its low byte. Relaxed: a lost update costs one more record.
+/// A hash, with the number of occurrences in its low byte. Relaxed: a lost update costs one more record.
 // SAFETY: atomics.
 static SEEN: Zeroed<[AtomicU32; 1 << 18]> = unsafe { Zeroed::new() };
 
@@ -21,7 +21,7 @@ pub enum Class {
     AtomicSite,
 }
 
-/// Returns the number of sightings before this one, up to a limit.
+/// Returns the number of occurrences before this one, up to a limit.
 #[inline(always)]
 pub fn count(class: Class, first: u32, second: u32) -> u32 {
     let hash = (u64::from(first) << 32 | u64::from(second)).wrapping_mul(SCATTER) ^ class as u64;

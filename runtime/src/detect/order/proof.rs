@@ -10,7 +10,7 @@ use crate::state::thread_state::{CLOCKS, ThreadState};
 use crate::state::{benign, past_threads};
 use crate::wire::{Kind, Side};
 
-/// Whether the conflict at `address` is dealt with. If not, it is still a suspect.
+/// Reports or dismisses the conflict at `address`. Returns false if it remains a suspect.
 #[cold]
 pub fn conclude(access: &Access, state: &ThreadState, address: usize, old: ShadowValue) -> bool {
     let Some(site) = sites::get(old.site()) else { return true };
@@ -23,7 +23,7 @@ pub fn conclude(access: &Access, state: &ThreadState, address: usize, old: Shado
     if !mode::proves(access.session) || !limitations::allow_a_proof(access.session, address) {
         return false;
     }
-    // SAFETY: our own, and nothing else uses it.
+    // SAFETY: the buffer is this thread's, and nothing else uses it.
     let race = unsafe { &mut *state.report.get() };
     describe(site, address, old, &mut race.watcher);
     report::describe(access, &mut race.partner);

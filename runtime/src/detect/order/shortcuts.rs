@@ -12,7 +12,7 @@ use crate::state::thread::{self, Local};
 use crate::state::thread_state::{CLOCKS, ThreadState};
 use crate::wire::Kind;
 
-/// What `adds_little` needs until the thread next enters the runtime, or `NONE`.
+/// What `is_redundant` needs until the thread next enters the runtime, or `NONE`.
 #[inline(always)]
 pub fn quick_stamp(local: &Local) -> ShadowValue {
     let is_ordinary = local.context().atomic_depth == 0 && !local.context().in_flat_atomic;
@@ -22,18 +22,18 @@ pub fn quick_stamp(local: &Local) -> ShadowValue {
     })
 }
 
-/// Whether a plain access races with nothing in the history, and is not worth a place there.
+/// Whether a plain access races with nothing in the history, and need not be added to it.
 #[inline(always)]
-pub fn adds_little(local: &Local, stamp: ShadowValue, span: Span, caller: Caller) -> bool {
+pub fn is_redundant(local: &Local, stamp: ShadowValue, span: Span, caller: Caller) -> bool {
     let (offset, new) = (span.address % WORD, stamp.of_kind(span.kind.has(Kind::WRITE), false));
     let Some(cells) = SHADOW.find(span.address) else { return false };
     // On a stack that no other thread has used, where most of a debug build's accesses are, an older shadow value will do.
-    if local.is_in_young_frame(span.address) && cells.is_marked_private(new.slot()) {
+    if local.is_in_unshared_frame(span.address) && cells.is_marked_private(new.slot()) {
         return true;
     }
     let Some(state) = local.state.get() else { return false };
     if span.size > WORD - offset {
-        return words_add_little(state, new, span.address, span.size, caller);
+        return are_words_redundant(state, new, span.address, span.size, caller);
     }
     let new = new.with_bytes((((1u32 << span.size) - 1) << offset) as u8);
     match is_repeat(local, state, caller, span.address) {
@@ -43,7 +43,7 @@ pub fn adds_little(local: &Local, stamp: ShadowValue, span: Span, caller: Caller
 }
 
 #[inline(never)]
-fn words_add_little(
+fn are_words_redundant(
     state: &ThreadState,
     new: ShadowValue,
     address: usize,
@@ -61,10 +61,10 @@ fn words_add_little(
     })
 }
 
-/// The count to the next stall starts at random, so it picks the sample at no cost.
+/// The countdown to the next stall starts at a random value, so it serves as a free random number.
 #[inline(always)]
 fn is_repeat(local: &Local, state: &ThreadState, caller: Caller, address: usize) -> bool {
-    state.repeats.passes_over(|| place(local, caller), address, local.skip.get())
+    state.repeats.skips(|| place(local, caller), address, local.skip.get())
 }
 
 /// The frame's address and its return address stand for the stack.
@@ -79,13 +79,13 @@ fn has_race(state: &ThreadState, cells: Cells, new: ShadowValue) -> bool {
     cells.any(|old| old.contends_with(new) && !state.follows(old))
 }
 
-/// The same as `adds_little` for an atomic operation, whose thread is inside the runtime.
+/// The same as `is_redundant` for an atomic operation, whose thread is inside the runtime.
 #[inline(always)]
-pub fn atomic_adds_little(access: &Access, state: &ThreadState, clocks: &ThreadClocks) -> bool {
+pub fn is_atomic_redundant(access: &Access, state: &ThreadState, clocks: &ThreadClocks) -> bool {
     let Access { local, caller, span, .. } = *access;
     let new = ShadowValue::NONE.of_kind(span.kind.has(Kind::WRITE), true).with_bytes(u8::MAX);
     let is_candidate = span.size <= WORD && state.repeats.is_in_long_test();
     let Some(cells) = SHADOW.find(span.address).filter(|_| is_candidate) else { return false };
-    state.repeats.passes_over(|| place(local, caller), span.address, local.random_below(u32::MAX))
+    state.repeats.skips(|| place(local, caller), span.address, local.random_below(u32::MAX))
         && !cells.any(|old| !old.is_marked() && old.contends_with(new) && !clocks.follows(old))
 }

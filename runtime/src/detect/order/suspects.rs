@@ -11,7 +11,7 @@ use crate::state::past_threads::{self, PastThread};
 use crate::state::{session, sites};
 use crate::wire::{Kind, Plain, Suspect, SuspectSide, tag};
 
-/// Each for unordered and for ordered conflicts.
+/// The limit applies separately to unordered and to ordered conflicts.
 const MOST_LOGGED: u32 = 8192;
 
 /// Relaxed: a limit that may be passed a little.
@@ -23,7 +23,8 @@ pub fn note(access: &Access, class: Class, address: usize, old: ShadowValue, new
     let logged = Some(&LOGGED[usize::from(ordered)]).filter(|logged| logged.load(Relaxed) < MOST_LOGGED)?;
     let [first, second] = [old, new].map(|value| past_threads::of(value).unwrap_or_default());
     let (old_site, across_tests) = (sites::get(old.site())?, first.root != second.root);
-    // Only the next test could have come sooner. A free comes last in any schedule that counts references.
+    // An access after a join can overlap the joined thread only if it belongs to another test. A free that a
+    // reference count ordered comes last in every schedule.
     if (matches!(class, Class::Outlived) && !across_tests) || (ordered && old_site.kind.has(Kind::FREE)) {
         return None;
     }

@@ -13,7 +13,7 @@ use crate::state::thread_state::{CLOCKS, ThreadState};
 use crate::state::{past_threads, sites};
 use crate::wire::limitation;
 
-/// So many slots are handed out before any is used again. Each makes every clock wider.
+/// This many slots are handed out before any is used again. Each makes every clock wider.
 const FRESH_SLOTS: usize = 32;
 
 /// Gives a thread that has not begun its place in the clocks. `spawn` is its parent's call, if we saw one.
@@ -32,7 +32,7 @@ pub fn begin(session: Session, info: &ThreadInfo, spawn: Option<&Access>) {
     }
     let parent = spawn.and_then(|spawn| spawn.local.state.get());
     parent.inspect(|parent| parent.alone_since.set(None));
-    // SAFETY: our own, inside the runtime.
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
     let parent_clocks = parent.map(|parent| unsafe { parent.clocks() });
     let slot = match &parent_clocks {
         Some(parent) => parent.claim_for_child(&CLOCKS, FRESH_SLOTS, SLOTS),
@@ -55,7 +55,7 @@ pub fn begin(session: Session, info: &ThreadInfo, spawn: Option<&Access>) {
     past_threads::begin(ordinal, info.root.get(), clocks.stamp(&CLOCKS), spawned_at.unwrap_or(0));
 }
 
-/// For a thread that could not be started after all.
+/// Undoes `begin` for a thread that libc failed to start.
 pub fn abandon(info: &ThreadInfo) {
     match info.state.get() {
         Some(state) => CLOCKS.slots.give_back(state.slot.get()),
@@ -66,13 +66,13 @@ pub fn abandon(info: &ThreadInfo) {
 
 /// An address for the clock of an object whose memory may be used again before a waiter has acquired
 /// it. No variable has that address, so nothing that happens to the memory clears the clock.
-pub fn outlasting(address: usize) -> usize {
+pub fn detached_address(address: usize) -> usize {
     address | 1 << 55
 }
 
 /// A join must not get the clocks of earlier threads with this handle, unless it is for one of them.
 pub fn assign_handle(handle: usize, ordinal: u32, is_being_joined: bool) {
-    CLOCKS.hand_on(outlasting(handle), ordinal, is_being_joined);
+    CLOCKS.reassign(detached_address(handle), ordinal, is_being_joined);
 }
 
 /// The thread is about to tell its scope that it is done, and nobody need join it.
@@ -83,10 +83,10 @@ pub fn finish_job(local: &Local) {
 /// Destructors run next, called by libc. Those of a library that the thread has been in have no hooks.
 pub fn leave_routine(local: &Local) {
     if local.uninstrumented.has_happened.get() {
-        local.uninstrumented.depth.set(uninstrumented::FOR_LIFE);
+        local.uninstrumented.depth.set(uninstrumented::PERMANENT);
         uninstrumented::enter_uninstrumented(local);
     } else if let Some(state) = local.state.get() {
-        // SAFETY: our own, inside the runtime.
+        // SAFETY: the clocks are this thread's, and it is inside the runtime.
         unsafe { state.clocks() }.advance(&CLOCKS, true);
     }
 }
@@ -94,8 +94,8 @@ pub fn leave_routine(local: &Local) {
 /// What the thread does after this counts as uninstrumented code.
 pub fn end(local: &Local) {
     match local.state.take() {
-        // SAFETY: our own, inside the runtime.
-        Some(state) => unsafe { state.clocks() }.end(&CLOCKS, outlasting(platform::pthread_self())),
+        // SAFETY: the clocks are this thread's, and it is inside the runtime.
+        Some(state) => unsafe { state.clocks() }.end(&CLOCKS, detached_address(platform::pthread_self())),
         None if mode::is_on() => CLOCKS.slots.end_unseen_sync(),
         None => {}
     }

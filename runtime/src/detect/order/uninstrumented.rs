@@ -1,6 +1,7 @@
-//! When a thread is in code that has no hooks.
+//! Follows whether a thread is in uninstrumented code.
 //!
-//! It is told when a thread goes in. That it is out shows at its next hook, unless that is a callback's.
+//! A hook announces each entry. The return has no hook, so it is noticed at the thread's next hook, unless
+//! that one is in a callback.
 
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
@@ -13,12 +14,14 @@ use crate::state::thread_state::CLOCKS;
 /// The address by which calls of the kernel order each other. No variable has it.
 const KERNEL: usize = 16;
 /// A depth that no balanced calls bring back to 0.
-pub const FOR_LIFE: u32 = 1 << 30;
+pub const PERMANENT: u32 = 1 << 30;
 
-/// Relaxed: a stale `false` opens one more relay, or gives up proofs that were sound.
+/// Relaxed: a stale `false` counts one more source of unseen synchronisation, or gives up proofs that were
+/// sound.
 static HAS_LASTING_UNSEEN_SYNC: AtomicBool = AtomicBool::new(false);
 
-/// Something that we will never see the end of may pass any release on to any acquire.
+/// Notes that from now on, for the life of the process, something unseen may pass any release on to any
+/// acquire.
 pub fn begin_unseen_sync() {
     if !HAS_LASTING_UNSEEN_SYNC.load(Relaxed) {
         CLOCKS.slots.begin_unseen_sync();
@@ -30,7 +33,8 @@ pub fn has_lasting_unseen_sync() -> bool {
     HAS_LASTING_UNSEEN_SYNC.load(Relaxed)
 }
 
-/// Until the thread's next hook. This needs no lock and no turn in the runtime.
+/// Counts the thread as being in uninstrumented code until its next hook. This takes no lock, and may be
+/// called outside the runtime.
 #[inline]
 pub fn enter_uninstrumented(local: &Local) {
     if mode::is_on() {
@@ -47,7 +51,8 @@ fn is_exempt(local: &Local) -> bool {
     local.context().in_allocator != 0 || local.context().in_housekeeping != 0
 }
 
-/// Until the call with this stack pointer and return address has returned.
+/// Counts the thread as being in uninstrumented code until the call with this stack pointer and return
+/// address has returned.
 #[inline]
 pub fn call_uninstrumented(local: &Local, stack: usize, return_address: usize) {
     if is_exempt(local) {
@@ -59,14 +64,14 @@ pub fn call_uninstrumented(local: &Local, stack: usize, return_address: usize) {
         // The handler is uninstrumented code as a whole.
     } else if !local.is_on_stack(stack) {
         // A coroutine's stack may be freed, or taken up by another thread, with the call on it.
-        uninstrumented.depth.set(FOR_LIFE);
+        uninstrumented.depth.set(PERMANENT);
     } else if uninstrumented.call.get().0 <= stack || !is_in_call(local) {
         uninstrumented.call.set((stack, return_address));
     }
     enter_uninstrumented(local);
 }
 
-/// Until `end_uninstrumented`.
+/// Counts the thread as being in uninstrumented code until `end_uninstrumented`.
 pub fn begin_uninstrumented(local: &Local) {
     local.uninstrumented.depth.set(local.uninstrumented.depth.get().saturating_add(1));
     enter_uninstrumented(local);
@@ -91,19 +96,20 @@ pub fn call_kernel(local: &Local) {
     match local.state.get() {
         _ if !mode::is_on() || is_exempt(local) => {}
         Some(state) => {
-            // SAFETY: our own, inside the runtime.
+            // SAFETY: the clocks are this thread's, and it is inside the runtime.
             unsafe { state.clocks() }.release(&CLOCKS, KERNEL);
-            local.change_context(|context| context.owes_kernel = true);
+            local.change_context(|context| context.must_acquire_kernel = true);
         }
         None => CLOCKS.slots.publish(),
     }
 }
 
-/// First of all in the runtime: brings the thread's clock up to what it may have learned unseen.
+/// Brings the thread's clock up to date with what it may have acquired unseen. Every entry to the runtime
+/// starts with this.
 #[inline(always)]
 pub fn settle(local: &Local) {
     let Some(state) = local.state.get() else { return };
-    if local.context().owes_kernel || CLOCKS.slots.is_inside(state.slot.get()) {
+    if local.context().must_acquire_kernel || CLOCKS.slots.is_inside(state.slot.get()) {
         settle_slowly(local);
     }
 }
@@ -111,17 +117,18 @@ pub fn settle(local: &Local) {
 #[inline(never)]
 fn settle_slowly(local: &Local) {
     let Some(state) = local.state.get() else { return };
-    // SAFETY: our own, inside the runtime.
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
     let clocks = unsafe { state.clocks() };
-    if local.context().owes_kernel {
-        local.change_context(|context| context.owes_kernel = false);
+    if local.context().must_acquire_kernel {
+        local.change_context(|context| context.must_acquire_kernel = false);
         clocks.acquire(&CLOCKS, KERNEL);
     }
     clocks.settle(&CLOCKS, || {
-        let stays = local.uninstrumented.depth.get() != 0 || local.in_interrupt() || is_in_call(local);
-        if !stays {
+        let is_still_inside =
+            local.uninstrumented.depth.get() != 0 || local.in_interrupt() || is_in_call(local);
+        if !is_still_inside {
             local.uninstrumented.call.set((0, 0));
         }
-        stays
+        is_still_inside
     });
 }

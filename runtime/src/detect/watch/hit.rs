@@ -3,7 +3,7 @@
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::slot::{Slot, Ticket};
-use super::table::{CASES, LINGER_NS, SLOTS, SLOTS_EVER_USED};
+use super::table::{LINGER_NS, SLOT_DATA, SLOTS, SLOTS_EVER_USED};
 use super::value::value_of;
 use crate::data::span::Span;
 use crate::platform::{self, SignalsBlocked};
@@ -15,21 +15,21 @@ use crate::wire::{Kind, tag};
 /// Takes every watchpoint that `access` races with.
 #[inline(never)]
 pub fn hit_watchpoints(access: &Access) {
-    let slots = SLOTS.iter().zip(CASES.iter()).take(SLOTS_EVER_USED.load(Relaxed));
-    for (index, (slot, case)) in slots.enumerate() {
+    let slots = SLOTS.iter().zip(SLOT_DATA.iter()).take(SLOTS_EVER_USED.load(Relaxed));
+    for (index, (slot, data)) in slots.enumerate() {
         let Some((ticket, watched, owner)) = slot.peek().filter(|seen| seen.1.races_with(&access.span))
         else {
             continue;
         };
         let own = owner == access.local.id.get();
-        // A thread that stalls makes no access, so this is its signal handler. What it has in
-        // flight beyond a stall, it has itself already done.
+        // A thread that stalls makes no access, so this is its signal handler. A thread never races with its
+        // own scoped assertion.
         let in_flight = watched.kind.has(Kind::SCOPED);
         let interrupted_here = usize::from(access.local.context().interrupted_stall) == index + 1;
         // SeqCst: a handler that has begun may order its thread after this one. See `Interruption`.
-        let pending = if own { interrupted_here } else { case.interruptions.load(SeqCst) % 2 == 0 };
+        let pending = if own { interrupted_here } else { data.interruptions.load(SeqCst) % 2 == 0 };
         let writes =
-            writes_now(&watched, case.expected.load(Relaxed)) || writes_now(&access.span, access.expected);
+            writes_now(&watched, data.expected.load(Relaxed)) || writes_now(&access.span, access.expected);
         // POSIX has a handler save and restore `errno`.
         if !pending || !writes || (own && platform::is_errno(access.span.address)) {
             continue;
@@ -47,15 +47,15 @@ pub fn hit_watchpoints(access: &Access) {
             continue;
         }
         // A child made by a bare `clone` or `vfork` sees its parent's watchpoints.
-        if !ignored && case.process.get() == platform::process_id() {
+        if !ignored && data.process.get() == platform::process_id() {
             // SAFETY: the slot is taken, by this thread.
-            let race = unsafe { &mut *case.race.get() };
+            let race = unsafe { &mut *data.race.get() };
             report::describe(access, &mut race.partner);
             // If this handler leaves by `longjmp`, the watcher never makes its access.
-            case.deferred.set(case.deferred.get() || own);
-            if !case.deferred.get() {
+            data.deferred.set(data.deferred.get() || own);
+            if !data.deferred.get() {
                 let tag = if watched.kind.has(Kind::SCOPED) { tag::RACE } else { tag::PROVISIONAL_RACE };
-                case.logged.set(report::log(access.session, tag, race, &[]));
+                data.logged.set(report::log(access.session, tag, race, &[]));
             }
         }
         slot.hand_back(ticket);

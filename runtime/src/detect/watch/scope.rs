@@ -2,7 +2,7 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::table::{Armed, CASES, SLOTS, SLOTS_EVER_USED, Watchpoint};
+use super::table::{Armed, SLOT_DATA, SLOTS, SLOTS_EVER_USED, Watchpoint};
 use crate::data::span::Span;
 use crate::detect::patch;
 use crate::report;
@@ -19,14 +19,14 @@ pub fn begin_scope(access: &Access) -> Option<usize> {
     let span = Span { kind: access.span.kind | Kind::SCOPED, ..access.span };
     let Armed { watchpoint, ticket, .. } = watchpoint.arm(access.local, span, false);
     let index = watchpoint.index;
-    CASES[index].scope.set(Some((ticket, span, live)));
+    SLOT_DATA[index].scope.set(Some((ticket, span, live)));
     core::mem::forget(watchpoint);
     Some(index + 1)
 }
 
 pub fn end_scope(session: Session, token: usize) {
     let index = token.wrapping_sub(1);
-    if let Some((ticket, span, _live)) = CASES.get(index).and_then(|case| case.scope.take()) {
+    if let Some((ticket, span, _live)) = SLOT_DATA.get(index).and_then(|data| data.scope.take()) {
         Armed { watchpoint: Watchpoint { session, index }, ticket, span }.disarm().0.settle();
     }
 }

@@ -102,13 +102,13 @@ impl Slot {
     }
 
     pub fn is_armed(&self, ticket: Ticket) -> bool {
-        // Relaxed: nothing is read on the strength of the answer.
+        // Relaxed: no later read depends on the answer.
         self.state.load(Relaxed) == ticket.0
     }
 
     /// Whether the watcher has yet to finish with a hit on this arming.
     pub fn awaits_watcher(&self, ticket: Ticket) -> bool {
-        // Relaxed: nothing is read on the strength of the answer.
+        // Relaxed: no later read depends on the answer.
         [HIT, CLAIMED].map(|phase| in_phase(ticket.0, phase)).contains(&self.state.load(Relaxed))
     }
 

@@ -4,7 +4,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::fence;
 
 use super::hit::hit_watchpoints;
-use super::table::{CASES, LINGER_NS, Watchpoint};
+use super::table::{LINGER_NS, SLOT_DATA, Watchpoint};
 use super::value::value_of;
 use crate::platform::{self, SignalsBlocked};
 use crate::report;
@@ -39,7 +39,7 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
     let always_changed = span.size > 8 || span.kind.has(Kind::ASSERT | Kind::FREE);
     let needs_change = mask != 0 || (session.has(flag::VALUE_CHANGE_ONLY) && !always_changed);
     let index = watchpoint.index;
-    CASES[index].expected.store(access.expected, Relaxed);
+    SLOT_DATA[index].expected.store(access.expected, Relaxed);
     local.change_context(|context| context.stalled_at = index as u16 + 1);
     let armed = watchpoint.arm(local, span, needs_change);
     // Two threads that arm at once would otherwise both stall in vain. SeqCst: one sees the other.
@@ -58,7 +58,7 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
     let (mut watchpoint, hit) = armed.disarm();
     local.change_context(|context| context.stalled_at = 0);
     // Relaxed: only this thread writes it.
-    let interrupted = CASES[index].interruptions.load(Relaxed) != 0;
+    let interrupted = SLOT_DATA[index].interruptions.load(Relaxed) != 0;
     let race = watchpoint.race();
     let named = hit && race.partner.size != 0;
     if named && !race.partner.kind.has(Kind::FREE) {
@@ -84,7 +84,7 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
     }
     let counts = named && (!needs_change || changed || race.partner.kind.has(Kind::FREE));
     let partner = if counts { race.partner.site } else { 0 };
-    if counts && CASES[index].deferred.get() {
+    if counts && SLOT_DATA[index].deferred.get() {
         report::publish(session, race, &[]);
     }
     watchpoint.settle();

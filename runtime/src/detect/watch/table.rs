@@ -23,8 +23,8 @@ pub(super) const LINGER_NS: u64 = 60_000;
 
 // SAFETY: zeros are free slots.
 pub(super) static SLOTS: Zeroed<[Slot; MAX_WATCHPOINTS]> = unsafe { Zeroed::new() };
-// SAFETY: plain data and `None`s. The slot of the same index says whose turn it is.
-pub(super) static CASES: Zeroed<[Case; MAX_WATCHPOINTS]> = unsafe { Zeroed::new() };
+// SAFETY: plain data and `None`s. The slot of the same index says which thread may use an entry.
+pub(super) static SLOT_DATA: Zeroed<[SlotData; MAX_WATCHPOINTS]> = unsafe { Zeroed::new() };
 
 // These three only spare accesses the search of the slots. A stale value costs a hit or a search,
 // never a wrong report, so they are `Relaxed`.
@@ -35,7 +35,7 @@ pub static ARMED: AtomicU32 = AtomicU32::new(0);
 pub(super) static SLOTS_EVER_USED: AtomicUsize = AtomicUsize::new(0);
 
 /// What a watcher and its partner tell each other.
-pub(super) struct Case {
+pub(super) struct SlotData {
     pub(super) race: UnsafeCell<Race>,
     pub(super) process: Cell<u32>,
     /// The partner leaves the logging to the watcher, which has more to learn first.
@@ -93,16 +93,16 @@ impl Watchpoint {
 
     pub fn race(&mut self) -> &mut Race {
         // SAFETY: the slot is claimed and not armed, as arming consumes `self`.
-        unsafe { &mut *CASES[self.index].race.get() }
+        unsafe { &mut *SLOT_DATA[self.index].race.get() }
     }
 
     pub fn arm(self, local: &Local, span: Span, deferred: bool) -> Armed {
-        let case = &CASES[self.index];
+        let data = &SLOT_DATA[self.index];
         // Relaxed: arming publishes it.
-        case.interruptions.store(0, Relaxed);
-        case.process.set(platform::process_id());
-        case.deferred.set(deferred);
-        case.logged.set(None);
+        data.interruptions.store(0, Relaxed);
+        data.process.set(platform::process_id());
+        data.deferred.set(deferred);
+        data.logged.set(None);
         let ticket = SLOTS[self.index].arm(span, local.id.get());
         ARMED.fetch_add(1, Relaxed);
         lines(&span).for_each(|line| _ = line.fetch_add(1, Relaxed));
@@ -112,7 +112,7 @@ impl Watchpoint {
     /// Completes the record that the partner logged, if it logged one.
     pub(super) fn settle(&mut self) {
         let session = self.session;
-        if let Some(record) = CASES[self.index].logged.take() {
+        if let Some(record) = SLOT_DATA[self.index].logged.take() {
             record.write(0, self.race().as_bytes());
             record.commit(tag::RACE);
             standalone::show(session, self.race());
@@ -153,7 +153,7 @@ impl Armed {
     pub fn disarm(self) -> (Watchpoint, bool) {
         let Self { watchpoint, ticket, span } = self;
         // A handler that forked while this thread stalled has left the child a cleared table.
-        if CASES[watchpoint.index].process.get() == 0 {
+        if SLOT_DATA[watchpoint.index].process.get() == 0 {
             return (watchpoint, false);
         }
         lines(&span).for_each(|line| _ = line.fetch_sub(1, Relaxed));
@@ -170,18 +170,18 @@ impl Armed {
 
 /// Suspends a stalled thread's watchpoint for other threads while a signal handler runs on it. The
 /// handler may synchronise with them, as a collector's does, or leave by `longjmp`.
-pub struct Interruption(Option<&'static Case>);
+pub struct Interruption(Option<&'static SlotData>);
 
 impl Interruption {
     pub fn of(stalled_at: u16) -> Self {
-        let this = Self(CASES.get(usize::from(stalled_at).wrapping_sub(1)));
+        let this = Self(SLOT_DATA.get(usize::from(stalled_at).wrapping_sub(1)));
         this.count();
         this
     }
 
     fn count(&self) {
         // SeqCst: seen by any thread that the handler goes on to synchronise with.
-        self.0.map(|case| case.interruptions.fetch_add(1, SeqCst));
+        self.0.map(|data| data.interruptions.fetch_add(1, SeqCst));
     }
 
     /// Not `Drop`, since `longjmp` may pass over it.
@@ -191,10 +191,10 @@ impl Interruption {
 }
 
 pub fn after_fork() {
-    for (slot, case) in SLOTS.iter().zip(CASES.iter()).take(SLOTS_EVER_USED.load(Relaxed)) {
+    for (slot, data) in SLOTS.iter().zip(SLOT_DATA.iter()).take(SLOTS_EVER_USED.load(Relaxed)) {
         slot.release();
-        case.process.set(0);
-        core::mem::forget(case.scope.take());
+        data.process.set(0);
+        core::mem::forget(data.scope.take());
     }
     LINES.iter().for_each(|line| line.store(0, Relaxed));
     ARMED.store(0, Relaxed);

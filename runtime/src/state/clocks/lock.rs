@@ -7,7 +7,8 @@ use super::hint;
 use crate::platform;
 
 const HELD: u64 = 1;
-/// The holder is gone after a fork, or stopped in a signal handler. Nobody need wait for it again.
+/// A wait has timed out, as when the holder is lost in a fork or stopped by a signal handler. Later callers
+/// fail at once.
 const STUCK: u64 = 2;
 const CHANGE: u64 = 4;
 

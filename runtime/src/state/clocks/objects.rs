@@ -9,7 +9,7 @@ use crate::data::arena::Arena;
 use crate::data::hash;
 use crate::wire::{Operation, Order};
 
-/// No atomic variable crosses one, so all that can overlap share a bucket.
+/// No atomic variable crosses a granule, so variables that overlap share a bucket.
 const GRANULE: usize = 16;
 const BUCKETS: usize = 1 << 18;
 
@@ -30,7 +30,7 @@ pub struct Write {
 /// It fills one cache line.
 pub struct Object {
     /// A bucket is a tree, so that millions of atomics cost little more each than a few. The bits of an
-    /// address choose the branches, so all objects of a granule lie on one way down.
+    /// address choose the branches, so all objects of a granule lie on one path from the root.
     branches: [Option<&'static mut Object>; 2],
     address: usize,
     size: u16,
@@ -68,7 +68,7 @@ impl Object {
         if self.epochs().len() < other.epochs().len() {
             let width = other.epochs().len().next_power_of_two().max(16);
             let wider = arena.take(width * size_of::<u32>())?.cast();
-            // SAFETY: fresh zeroed memory of that size, which is ours for good.
+            // SAFETY: fresh zeroed memory of that size, which is never freed.
             clock::join(unsafe { NonNull::slice_from_raw_parts(wider, width).as_mut() }, self.epochs());
             (self.clock, self.width) = (Some(wider), width as u16);
         }
@@ -117,23 +117,23 @@ impl Objects {
 }
 
 impl Locked<'_> {
-    /// What tells the granule from the others of its bucket.
+    /// The bits that choose this granule's path through the bucket's tree.
     #[inline(always)]
-    fn way(&self) -> usize {
+    fn path(&self) -> usize {
         self.address / GRANULE / BUCKETS
     }
 
     /// Accesses of different sizes to the same bytes synchronise on every processor.
     #[inline(always)]
     pub fn each_overlapping(&mut self, mut visit: impl FnMut(&mut Object)) {
-        let (mut way, mut next) = (self.way(), self.first.as_deref_mut());
+        let (mut path, mut next) = (self.path(), self.first.as_deref_mut());
         while let Some(object) = next {
             if object.address.wrapping_sub(self.address) < self.size
                 || self.address.wrapping_sub(object.address) < object.size as usize
             {
                 visit(object);
             }
-            (next, way) = (object.branches[way % 2].as_deref_mut(), way / 2);
+            (next, path) = (object.branches[path % 2].as_deref_mut(), path / 2);
         }
     }
 
@@ -141,9 +141,9 @@ impl Locked<'_> {
     #[inline(always)]
     pub fn exact(&mut self, arena: &Arena) -> Option<&mut Object> {
         let (address, size) = (self.address, self.size as u16);
-        let (mut way, mut link) = (self.way(), &mut *self.first);
+        let (mut path, mut link) = (self.path(), &mut *self.first);
         while link.as_ref().is_some_and(|object| (object.address, object.size) != (address, size)) {
-            (link, way) = (&mut link.as_mut()?.branches[way % 2], way / 2);
+            (link, path) = (&mut link.as_mut()?.branches[path % 2], path / 2);
         }
         if link.is_none() {
             // SAFETY: zeros are integers and `None`s.

@@ -10,7 +10,7 @@ use super::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence};
 use super::clock::Clock;
 use crate::data::shadow_value::LAST_EPOCH;
 
-/// Only its thread writes it, or that thread's signal handlers.
+/// Only the slot's thread and its signal handlers write a slot.
 #[cfg_attr(test, derive(Default))]
 #[repr(align(64))]
 pub struct Slot {
@@ -22,7 +22,8 @@ pub struct Slot {
     /// Its thread is counted in `Slots::inside`. Relaxed: no other thread reads it.
     is_inside: AtomicBool,
     is_taken: AtomicBool,
-    /// The epoch by which its last thread had done its job. Relaxed: it only chooses slots and suspects.
+    /// The epoch at which the slot's last thread finished its closure. Relaxed: it only chooses slots and
+    /// suspects.
     finished: AtomicU32,
     /// The slot that started its thread. Relaxed: it only chooses suspects.
     parent: AtomicUsize,
@@ -35,7 +36,7 @@ pub struct Slots {
     width: AtomicUsize,
     /// Relaxed: where the search for a slot goes on.
     cursor: AtomicUsize,
-    /// Threads in uninstrumented code, and other relays.
+    /// The number of threads in uninstrumented code, plus other sources of unseen synchronisation.
     inside: AtomicU32,
     /// What uninstrumented code may have released before it ended. Relaxed: `publications` publishes it.
     published: [AtomicU32; SLOTS],
@@ -67,12 +68,13 @@ impl Slots {
         self.slots.iter().enumerate().take(self.width.load(Relaxed))
     }
 
-    /// A slot for a new thread, which then seems to come after the slot's earlier threads. So beyond the
-    /// first `fresh` slots, one whose end `parent` knows is best, and any other is a last resort.
+    /// Claims a slot for a new thread. Reusing a slot orders the new thread after the slot's earlier ones. So
+    /// the first `fresh` threads get new slots, and later ones prefer a slot whose last thread `parent` has
+    /// seen end.
     pub fn claim(&self, parent: Option<&Clock>, fresh: usize, most: usize) -> Option<usize> {
         let width = self.width.load(Relaxed);
         let first = self.cursor.load(Relaxed);
-        let old = || (0..width).map(|turn| (first + turn) % width).filter(|&slot| !self.is_spent(slot));
+        let old = || (0..width).map(|offset| (first + offset) % width).filter(|&slot| !self.is_spent(slot));
         let is_known = |&slot: &usize| {
             width >= fresh && parent.is_some_and(|parent| parent.of(slot) >= self.finished(slot))
         };
@@ -100,8 +102,8 @@ impl Slots {
         self.slots[slot % SLOTS].epoch.load(Relaxed)
     }
 
-    /// Ends the slot's epoch, and returns the first one that a clock must not cover. The last epoch
-    /// never ends, so it is covered with its future.
+    /// Ends the slot's epoch, and returns the first one that a clock must not cover. The last epoch never
+    /// ends, so a clock that covers it also covers all later accesses.
     #[inline(always)]
     pub fn advance(&self, slot: usize, releases: bool) -> u32 {
         let next = self.epoch(slot) + 1;
@@ -156,7 +158,7 @@ impl Slots {
     pub fn leave(&self, slot: usize, known: &mut Clock) -> u32 {
         // Acquire: a relaxed load in there may count for a later fence.
         fence(Acquire);
-        // Before the rest, so that a signal handler which cuts in counts itself anew.
+        // This comes first, so that a signal handler which interrupts here registers itself again.
         self.slots[slot % SLOTS].is_inside.store(false, Relaxed);
         let next = self.advance(slot, true);
         self.end_unseen_sync();
@@ -172,7 +174,7 @@ impl Slots {
 
     pub fn end_unseen_sync(&self) {
         self.publish();
-        // Release: whoever no longer counts this relay finds what it published.
+        // Release: whoever no longer counts this source finds what it published.
         self.inside.fetch_sub(1, Release);
     }
 

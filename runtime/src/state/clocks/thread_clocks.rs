@@ -8,7 +8,7 @@ use crate::data::arena::Arena;
 use crate::data::hash;
 use crate::data::shadow_value::ShadowValue;
 
-/// What all timelines share. Zeros are a world with no thread and no memory.
+/// The tables that all threads share. Zeroed, they have no thread and no memory.
 pub struct SharedClocks {
     pub slots: Slots,
     objects: Objects,
@@ -24,8 +24,9 @@ impl SharedClocks {
         }
     }
 
-    /// The object at `address` has a new owner. Only the first to say so clears it, unless it `is_needed`.
-    pub fn hand_on(&self, address: usize, owner: u32, is_needed: bool) {
+    /// Gives the object at `address` a new owner. The first call for that owner clears the clock, unless it
+    /// still `is_needed`.
+    pub fn reassign(&self, address: usize, owner: u32, is_needed: bool) {
         let Some(mut locked) = self.objects.lock(address, 1) else { return };
         if let Some(object) = locked.exact(&self.arena).filter(|object| object.owner < owner) {
             object.owner = owner;
@@ -53,9 +54,9 @@ pub trait AtomicStep {
     fn try_read(&mut self) -> Option<Effect>;
     /// What it does if it writes.
     fn intent(&mut self) -> Effect;
-    /// It reads what `write` wrote.
-    fn hear(&mut self, clocks: &ThreadClocks, write: Write);
-    /// Looks at the access itself: after what it acquires, and before what it releases.
+    /// Tells the operation that it reads from `write`.
+    fn read_from(&mut self, clocks: &ThreadClocks, write: Write);
+    /// Checks the access itself for races: after what it acquires, and before what it releases.
     fn check(&mut self, clocks: &ThreadClocks, writes: bool);
     /// The site, operation and order to remember, if orderings are to be blamed.
     fn signature(&mut self) -> Option<Write>;
@@ -63,7 +64,7 @@ pub trait AtomicStep {
     fn write(&mut self) -> Effect;
 }
 
-/// A read whose object the thread has taken in.
+/// A cached read: the thread has joined the object's clock at this version.
 #[derive(Clone, Copy)]
 struct Seen {
     place: (usize, usize),
@@ -71,7 +72,7 @@ struct Seen {
     acquired: bool,
 }
 
-/// Zeros are a timeline that has not begun.
+/// Zeros are the clocks of a thread that has not begun.
 #[repr(C)]
 pub struct ThreadClocks {
     slot: usize,
@@ -84,7 +85,7 @@ pub struct ThreadClocks {
     /// What happened before, by any means.
     known: Clock,
     /// What happened before by spawning alone, and so does in every schedule.
-    family: Clock,
+    by_spawn: Clock,
     /// What `known` was at the start.
     inherited: Clock,
     /// What an acquire fence would add to `known`.
@@ -96,7 +97,7 @@ pub struct ThreadClocks {
 impl ThreadClocks {
     /// Starts a thread on `slot`. With no parent, uninstrumented code has started it.
     pub fn begin(&mut self, shared: &SharedClocks, slot: usize, parent: Option<&mut Self>) {
-        [&mut self.known, &mut self.family, &mut self.inherited, &mut self.unacquired, &mut self.fenced]
+        [&mut self.known, &mut self.by_spawn, &mut self.inherited, &mut self.unacquired, &mut self.fenced]
             .into_iter()
             .for_each(Clock::clear);
         self.seen.iter_mut().for_each(|seen| seen.place = (0, 0));
@@ -109,8 +110,8 @@ impl ThreadClocks {
                 parent.advance(shared, true);
                 self.known.join(parent.known.epochs());
                 self.inherited.join(parent.known.epochs());
-                self.family.join(parent.family.epochs());
-                self.family.raise(parent.slot, parent.known.of(parent.slot));
+                self.by_spawn.join(parent.by_spawn.epochs());
+                self.by_spawn.raise(parent.slot, parent.known.of(parent.slot));
             }
             None => shared.slots.acquire_released(&mut self.known),
         }
@@ -157,7 +158,7 @@ impl ThreadClocks {
     /// Whether the access came before this thread or an ancestor was started.
     #[inline(always)]
     pub fn descends_from(&self, value: ShadowValue) -> bool {
-        value.epoch() < self.family.of(value.slot())
+        value.epoch() < self.by_spawn.of(value.slot())
     }
 
     /// Whether this thread has waited for the end of the one that made the access. One that learns of
@@ -176,13 +177,14 @@ impl ThreadClocks {
         self.known.raise(self.slot, shared.slots.advance(self.slot, releases));
     }
 
-    /// Notes what uninstrumented code has done, if the thread is in it, and takes it out unless it `stays`.
+    /// If the thread has entered uninstrumented code, accounts for what that may have synchronised. The
+    /// thread then leaves it, unless it `is_still_inside`.
     #[inline(always)]
-    pub fn settle(&mut self, shared: &SharedClocks, stays: impl FnOnce() -> bool) {
+    pub fn settle(&mut self, shared: &SharedClocks, is_still_inside: impl FnOnce() -> bool) {
         if !shared.slots.is_inside(self.slot) {
             return;
         }
-        if stays() {
+        if is_still_inside() {
             shared.slots.enter(self.slot);
             shared.slots.acquire_released(&mut self.known);
         } else {
@@ -201,17 +203,23 @@ impl ThreadClocks {
     }
 
     #[inline(always)]
-    fn take_in(&mut self, locked: &mut Locked<'_>, acquires: bool, mut hear: impl FnMut(&Self, Write)) {
+    fn join_objects(
+        &mut self,
+        locked: &mut Locked<'_>,
+        acquires: bool,
+        mut on_write: impl FnMut(&Self, Write),
+    ) {
         locked.each_overlapping(|object| {
             if acquires { &mut self.known } else { &mut self.unacquired }.join(object.epochs());
-            hear(self, object.last_write);
+            on_write(self, object.last_write);
         });
     }
 
-    /// Performs an atomic operation. Where a table fails it, the thread is left in uninstrumented code.
+    /// Performs an atomic operation. If a table is full or stuck, the thread counts as being in
+    /// uninstrumented code.
     #[inline(always)]
     pub fn atomic(&mut self, shared: &SharedClocks, address: usize, size: usize, step: &mut impl AtomicStep) {
-        // The two ends of a queue are a power of two apart.
+        // The index is a hash, because the two ends of a queue are often a power of two apart.
         let index = hash::short(address, 8) % self.seen.len();
         let seen = self.seen[index];
         // A waiting loop needs no lock for as long as nobody writes.
@@ -229,7 +237,7 @@ impl ThreadClocks {
             return;
         };
         if let Some(effect) = step.try_read() {
-            self.take_in(&mut locked, effect.acquires, |own, write| step.hear(own, write));
+            self.join_objects(&mut locked, effect.acquires, |own, write| step.read_from(own, write));
             let version = locked.unlock(false);
             self.seen[index] = Seen { place: (address, size), version, acquired: effect.acquires };
             self.acquire_uninstrumented(shared, effect.acquires);
@@ -237,7 +245,7 @@ impl ThreadClocks {
         }
         let intent = step.intent();
         if intent.reads {
-            self.take_in(&mut locked, intent.acquires, |own, write| step.hear(own, write));
+            self.join_objects(&mut locked, intent.acquires, |own, write| step.read_from(own, write));
             self.acquire_uninstrumented(shared, intent.acquires);
         }
         step.check(self, true);
@@ -247,7 +255,7 @@ impl ThreadClocks {
         }
         let done = step.write();
         if done.acquires && !intent.acquires {
-            self.take_in(&mut locked, true, |_, _| ());
+            self.join_objects(&mut locked, true, |_, _| ());
         }
         locked.unlock(true);
         if done.reads {
@@ -318,7 +326,7 @@ impl ThreadClocks {
     /// After a lock has been taken.
     pub fn acquire(&mut self, shared: &SharedClocks, address: usize) {
         let Some(mut locked) = shared.objects.lock(address, 1) else { return shared.slots.enter(self.slot) };
-        self.take_in(&mut locked, true, |_, _| ());
+        self.join_objects(&mut locked, true, |_, _| ());
         locked.unlock(false);
         self.acquire_uninstrumented(shared, true);
     }

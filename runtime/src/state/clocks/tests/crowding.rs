@@ -1,6 +1,6 @@
 //! More atomics than the table of objects has buckets.
 
-use super::follower::zeroed;
+use super::replayer::zeroed;
 use crate::data::arena::Arena;
 use crate::state::clocks::objects::Objects;
 

@@ -82,7 +82,7 @@ fn writers_take_turns() {
     check(Variable::default, &[Variable::write, Variable::write]);
 }
 
-/// The thread on slot 0 makes an access in epoch 1, word of which goes through the program's flags.
+/// The thread on slot 0 makes an access in epoch 1, and the program's flags tell other threads of it.
 struct Program {
     slots: Slots,
     flags: [AtomicBool; 2],
@@ -157,14 +157,14 @@ fn unknown_code_acquires_what_was_released() {
 }
 
 #[test]
-fn unknown_code_relays_between_two_others() {
-    let relay = |program: &Program| {
+fn unknown_code_passes_a_release_on() {
+    let pass_on = |program: &Program| {
         program.slots.begin_unseen_sync();
         program.flags[1].store(program.flags[0].load(Acquire), Release);
         program.slots.end_unseen_sync();
         true
     };
-    check(program, vec![Program::release, relay, |program: &Program| program.acquire(1)].leak());
+    check(program, vec![Program::release, pass_on, |program: &Program| program.acquire(1)].leak());
 }
 
 #[test]

@@ -1,6 +1,6 @@
 mod crowding;
 mod exact;
-mod follower;
 mod interleavings;
 mod programs;
 mod property;
+mod replayer;

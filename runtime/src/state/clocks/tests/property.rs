@@ -3,17 +3,17 @@
 use std::collections::BTreeSet;
 
 use super::exact::Model;
-use super::follower::{Follower, Limits};
 use super::programs::execution;
+use super::replayer::{Limits, Replayer};
 
 const SEEDS: u64 = 1000;
 
 /// Fails on a false report. Returns how many racy words got a report, and how many there were.
 fn compare(has_uninstrumented_code: bool, limits: impl Fn(usize) -> Limits) -> (usize, usize) {
-    let (mut follower, mut found, mut racy) = (Follower::new(), 0, 0);
+    let (mut replayer, mut found, mut racy) = (Replayer::new(), 0, 0);
     for seed in 0..SEEDS {
         let (events, limits) = (execution(seed, has_uninstrumented_code), limits(seed as usize));
-        let (model, reports) = (Model::of(&events), follower.follow(&events, limits));
+        let (model, reports) = (Model::of(&events), replayer.replay(&events, limits));
         if let Some(pair) = reports.iter().find(|&&(first, second)| !model.is_race(first, second)) {
             let listing: String = events.iter().enumerate().map(|line| format!("{line:?}\n")).collect();
             panic!("{listing}seed {seed} with {limits:?}: {pair:?} is no race");

@@ -29,15 +29,15 @@ pub unsafe fn zeroed<T>() -> Box<T> {
     unsafe { Box::from_raw(NonNull::new(alloc_zeroed(Layout::new::<T>())).unwrap().as_ptr().cast()) }
 }
 
-pub struct Follower {
+pub struct Replayer {
     shadow: Box<Shadow>,
     arena: Box<Arena>,
     shared: Box<SharedClocks>,
-    /// Each execution has addresses of its own, since a new world would take long to clear.
+    /// Each execution has addresses of its own, since new tables would take long to clear.
     base: usize,
 }
 
-impl Follower {
+impl Replayer {
     pub fn new() -> Self {
         // SAFETY: all say so.
         let (shadow, arena, shared) = unsafe { (zeroed(), zeroed::<Arena>(), zeroed()) };
@@ -46,7 +46,7 @@ impl Follower {
     }
 
     /// The pairs of events that would be reported.
-    pub fn follow(&mut self, events: &[Event], limits: Limits) -> Vec<(usize, usize)> {
+    pub fn replay(&mut self, events: &[Event], limits: Limits) -> Vec<(usize, usize)> {
         self.shadow.forget(MEMORY, WORDS * WORD, |_, _| ());
         // SAFETY: it says so.
         unsafe { (&raw mut self.shared.slots).write_bytes(0, 1) };
@@ -55,7 +55,7 @@ impl Follower {
         shared.arena.allow(limits.clock_bytes);
         let (mut threads, mut reports) = (vec![Thread::begin(shared, None, limits)], Vec::new());
         for (index, event) in events.iter().enumerate().filter(|(_, event)| !event.is_hidden) {
-            let mut step = Step { follower: self, shared, limits, event, index, reports: &mut reports };
+            let mut step = Step { replayer: self, shared, limits, event, index, reports: &mut reports };
             let child = threads[event.thread].perform(&mut step);
             threads.extend(child);
         }
@@ -89,14 +89,14 @@ impl Thread {
     /// Returns the thread that the step starts.
     fn perform(&mut self, step: &mut Step<'_>) -> Option<Self> {
         let Step { shared, limits, event: &Event { thread, action, .. }, .. } = *step;
-        let base = step.follower.base;
+        let base = step.replayer.base;
         let Some(clocks) = self.clocks.as_deref_mut() else {
             if matches!(action, Action::End) {
                 shared.slots.end_unseen_sync();
             }
             return matches!(action, Action::Spawn(_)).then(|| Self::begin(shared, None, limits));
         };
-        // Going into uninstrumented code and coming back take no turn in the runtime.
+        // Going into uninstrumented code and coming back do not enter the runtime.
         if !matches!(action, Action::CallUnknown | Action::Return) {
             clocks.settle(shared, || self.is_in_call);
         }
@@ -120,7 +120,7 @@ impl Thread {
 }
 
 struct Step<'a> {
-    follower: &'a Follower,
+    replayer: &'a Replayer,
     shared: &'a SharedClocks,
     limits: Limits,
     event: &'a Event,
@@ -139,12 +139,12 @@ impl AtomicStep for Step<'_> {
         Effect { reads, acquires, releases, continues: reads }
     }
 
-    fn hear(&mut self, _: &ThreadClocks, _: Write) {}
+    fn read_from(&mut self, _: &ThreadClocks, _: Write) {}
 
     fn check(&mut self, clocks: &ThreadClocks, _: bool) {
         let (word, bytes, writes, is_atomic) = self.event.access().unwrap();
         let new = clocks.stamp(self.shared).of_kind(writes, is_atomic).with_bytes(bytes);
-        let (Follower { shadow, arena, .. }, keeps_sites) = (self.follower, self.limits.keeps_sites);
+        let (Replayer { shadow, arena, .. }, keeps_sites) = (self.replayer, self.limits.keeps_sites);
         shadow
             .touch(MEMORY + word * WORD, new, keeps_sites, arena, &mut Visit { clocks, step: self })
             .unwrap();
@@ -173,7 +173,7 @@ impl Visitor for Visit<'_, '_> {
         self.clocks.follows(old)
     }
 
-    fn meet(&mut self, _: usize, old: ShadowValue, new: ShadowValue) {
+    fn on_conflict(&mut self, _: usize, old: ShadowValue, new: ShadowValue) {
         let are_both_atomic = old.is_marked() && new.is_marked();
         if !self.follows(old) && !are_both_atomic {
             self.step.reports.push((old.site() as usize, new.site() as usize));
