@@ -1,12 +1,10 @@
 //! Compiles this crate a second time, into the self-contained object that users' programs link, and
 //! lists its sources for other targets.
 
-#[path = "src/recipe.rs"]
-mod recipe;
-
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::{env, fs};
+
+use kcsan_abi::recipe;
 
 fn main() {
     println!("cargo::rerun-if-changed=src");
@@ -22,14 +20,9 @@ fn main() {
         // The tool still installs, and says in one sentence why it cannot run.
         return fs::write(directory.join(recipe::OBJECT_FILE), []).expect("OUT_DIR is writable");
     }
-    let status = Command::new(env::var_os("RUSTC").expect("cargo sets RUSTC"))
-        .arg(recipe::ROOT_FILE)
-        .args(recipe::arguments(&target))
-        .env("RUSTC_BOOTSTRAP", "1")
-        .arg("--out-dir")
-        .arg(&directory)
-        .status()
-        .expect("rustc starts");
+    let rustc = PathBuf::from(env::var_os("RUSTC").expect("cargo sets RUSTC"));
+    let command = recipe::runtime(&rustc, &target, Path::new(""), &directory);
+    let status = command.and_then(|mut command| command.status()).expect("rustc runs");
     assert!(status.success(), "the runtime did not compile");
 }
 

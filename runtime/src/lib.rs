@@ -10,8 +10,6 @@
 // Nothing here is a Rust API: the callers are the compilers' instrumentation and libc's clients.
 #![allow(clippy::missing_safety_doc)]
 
-#[cfg(not(kcsan_linked))]
-pub mod recipe;
 pub mod wire;
 
 /// The runtime as a relocatable object. Empty on a platform that it does not support.
@@ -21,70 +19,12 @@ pub static OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/kcsan_runti
 #[cfg(not(kcsan_linked))]
 pub const OBJECT_TARGET: &str = env!("KCSAN_OBJECT_TARGET");
 
-/// Each file's path and text, from which the [`recipe`] makes the object for another target.
+/// Each file's path and text, from which the [`kcsan_abi::recipe`] makes the object for another target.
 #[cfg(not(kcsan_linked))]
 pub static SOURCES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/sources.rs"));
 
 #[cfg(not(kcsan_linked))]
 pub static C_HEADER: &str = include_str!("../include/kcsan.h");
-
-/// The libc functions that the linker must send through the runtime with `--wrap`.
-#[rustfmt::skip]
-pub const WRAPPED: &[&str] = &[
-    // These count as accesses to their buffers.
-    "mempcpy", "__memcpy_chk", "__memmove_chk", "__mempcpy_chk", "bcopy", "memccpy", "__memset_chk",
-    "bzero", "explicit_bzero", "__explicit_bzero_chk", "memchr", "rawmemchr", "memrchr", "memmem", "strdup",
-    "strndup", "strlen", "strnlen", "strcmp", "strncmp", "strcasecmp", "strncasecmp", "strchr", "strchrnul",
-    "strrchr", "strpbrk", "strspn", "strcspn", "strstr", "strcasestr", "strcpy", "stpcpy", "__strcpy_chk",
-    "__stpcpy_chk", "strncpy", "stpncpy", "__strncpy_chk", "__stpncpy_chk", "strcat", "__strcat_chk",
-    "strncat", "__strncat_chk", "read", "pread", "pread64", "__read_chk", "__pread_chk", "__pread64_chk",
-    "recv", "recvfrom", "__recv_chk", "__recvfrom_chk", "readv", "preadv", "preadv64", "recvmsg", "fread",
-    "fread_unlocked", "__fread_chk", "__fread_unlocked_chk", "fgets", "__fgets_chk", "write", "pwrite",
-    "pwrite64", "send", "sendto", "writev", "pwritev", "pwritev64", "sendmsg", "fwrite", "fwrite_unlocked",
-    "fputs", "puts",
-
-    "malloc",
-    "calloc",
-    "aligned_alloc",
-    "posix_memalign",
-    "free",
-    "realloc",
-    "pthread_create",
-    "pthread_join",
-    "pthread_mutex_lock",
-    "pthread_mutex_trylock",
-    "pthread_mutex_unlock",
-    "pthread_rwlock_rdlock",
-    "pthread_rwlock_wrlock",
-    "pthread_rwlock_unlock",
-    "pthread_cond_wait",
-    "pthread_cond_timedwait",
-    "pthread_cancel",
-    "pthread_mutex_timedlock",
-    "pthread_spin_lock",
-    "pthread_spin_trylock",
-    "pthread_spin_unlock",
-    "pthread_rwlock_tryrdlock",
-    "pthread_rwlock_trywrlock",
-    "pthread_barrier_wait",
-    "sem_wait",
-    "sem_trywait",
-    "sem_timedwait",
-    "sem_post",
-    "syscall",
-    "mmap",
-    "mmap64",
-    "munmap",
-    "sigaction",
-    "signal",
-    "__sysv_signal",
-    "pthread_setname_np",
-    "posix_spawn",
-    "posix_spawnp",
-    "execv",
-    "execvp",
-    "execve",
-];
 
 macro_rules! linked_modules {
     ($($name:ident)*) => { $(#[cfg(any(kcsan_linked, all(clippy, not(test))))] pub(crate) mod $name;)* };

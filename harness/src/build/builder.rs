@@ -7,10 +7,10 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 use cargo_metadata::{Artifact, BuildScript, Message};
+use kcsan_instrument::protocol::{self, Entries, key, role};
 
 use super::environment::Overrides;
 use super::program::Program;
-use super::protocol::{self, Entries, key, role};
 use super::toolchain::{self, Toolchain};
 use super::tools::Tools;
 use super::unhooked;

@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::Result;
+use kcsan_instrument::protocol::{Entries, folder, key, role};
 
-use super::protocol::{Entries, folder, key, role};
 use super::target::Target;
 use super::user_config::UserConfig;
 use crate::base::digest::digest;
@@ -65,7 +65,7 @@ impl CTools {
             let words = words.map(|word| OsStr::from_bytes(word).into()).collect();
             Variable { name: name.into(), stand_in: format!("{}-{}", role::LAUNCHER, digest(name)), words }
         });
-        let stamp = digest((instrumentation, PRELUDE, kcsan_runtime::C_HEADER, kcsan_runtime::WRAPPED));
+        let stamp = digest((instrumentation, PRELUDE, kcsan_runtime::C_HEADER));
         Self {
             on_path: compilers_on_path(),
             variables: compilers.chain(launchers).collect(),
@@ -76,7 +76,6 @@ impl CTools {
     pub(super) fn add_settings(&self, settings: &mut Entries) {
         self.variables.iter().for_each(|variable| settings.extend(&variable.stand_in, &variable.words));
         settings.extend(key::C_BUILDS, [&self.builds]);
-        settings.extend(key::WRAPPED, kcsan_runtime::WRAPPED.iter().copied());
     }
 
     pub(super) fn variables(&self) -> impl Iterator<Item = (String, OsString)> {

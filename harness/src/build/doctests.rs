@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
+use kcsan_instrument::protocol::{self, Entries, key, role};
 
-use super::protocol::{self, Entries, key, role};
 use super::{Builder, Program};
 use crate::base::interrupt;
 use crate::model::Status;

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 
+use kcsan_instrument::protocol;
 use serde::{Deserialize, Serialize};
 
-use super::protocol;
 use super::user_config::UserConfig;
 
 #[derive(Serialize, Deserialize)]

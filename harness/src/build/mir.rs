@@ -5,8 +5,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use cargo_metadata::Artifact;
+use kcsan_instrument::protocol::{Entries, REPLAY_EXTENSION, key};
 
-use super::protocol::{Entries, REPLAY_EXTENSION, key};
 use super::toolchain::output_of;
 
 /// As text, with the place of each statement. It is empty for what the shim did not compile.

@@ -12,11 +12,7 @@ mod environment;
 mod linker;
 mod mir;
 mod nextest;
-#[path = "../../shim/pass_protocol.rs"]
-mod pass_protocol;
 mod program;
-#[path = "../../shim/protocol.rs"]
-mod protocol;
 mod runtime;
 mod sysroot;
 mod target;

@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 use std::path::Path;
-use std::process::Command;
 
 use anyhow::{Context, Result};
-use kcsan_runtime::{OBJECT, OBJECT_TARGET, SOURCES, recipe};
+use kcsan_abi::recipe;
+use kcsan_runtime::{OBJECT, OBJECT_TARGET, SOURCES};
 
 use super::cache;
 use super::toolchain::{Toolchain, output_of};
@@ -18,7 +18,7 @@ pub(super) fn object(toolchain: &Toolchain, output: &Path) -> Result<Cow<'static
     if target.name() == OBJECT_TARGET {
         return Ok(OBJECT.into());
     }
-    let name = format!("runtime-{}", digest((SOURCES, &toolchain.description, target)));
+    let name = format!("runtime-{}", digest((OBJECT, SOURCES, &toolchain.description, target)));
     let directory = cache::shared(&name, output, |draft| {
         eprintln!("{:>12} the detector's runtime for {target}, once", "Compiling");
         let scratch = tempfile::tempdir_in(draft)?;
@@ -27,17 +27,11 @@ pub(super) fn object(toolchain: &Toolchain, output: &Path) -> Result<Cow<'static
             fs_err::create_dir_all(path.parent().context("a source lies in a directory")?)?;
             fs_err::write(path, text)?;
         }
-        output_of(&mut compiler(toolchain, scratch.path()))
+        recipe::runtime(&toolchain.rustc, target.name(), scratch.path(), scratch.path())
+            .map_err(anyhow::Error::from)
+            .and_then(|mut rustc| output_of(&mut rustc))
             .with_context(|| format!("cannot compile the detector's runtime for {target}"))?;
         Ok(fs_err::rename(scratch.path().join(recipe::OBJECT_FILE), draft.join(recipe::OBJECT_FILE))?)
     })?;
     Ok(fs_err::read(directory.join(recipe::OBJECT_FILE))?.into())
-}
-
-/// It stays in our directory, by which rustup chooses the toolchain.
-fn compiler(toolchain: &Toolchain, sources: &Path) -> Command {
-    let mut rustc = Command::new(&toolchain.rustc);
-    rustc.arg(sources.join(recipe::ROOT_FILE)).args(recipe::arguments(toolchain.target.name()));
-    rustc.arg("--out-dir").arg(sources).env("RUSTC_BOOTSTRAP", "1");
-    rustc
 }

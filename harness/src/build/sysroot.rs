@@ -6,16 +6,15 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use ar_archive_writer::{ArchiveKind, DEFAULT_OBJECT_READER, NewArchiveMember};
+use kcsan_instrument::PASS;
+use kcsan_instrument::pass_protocol::{self, Settings};
 use object::read::archive::ArchiveFile;
 use object::{Object, ObjectSection};
 
 use super::cache;
-use super::pass_protocol::{self, job};
 use super::toolchain::{Toolchain, output_of};
 use crate::base::descriptor;
 use crate::base::digest::digest;
-
-pub(super) static PASS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pass"));
 
 /// These touch the user's memory.
 const CHECKED: [&str; 4] = ["std", "core", "alloc", "hashbrown"];
@@ -46,7 +45,7 @@ pub(super) fn prepare(toolchain: &Toolchain, output: &Path) -> Result<PathBuf> {
     ]))?;
     let (theirs, libraries) =
         printed.trim_end().split_once('\n').context("rustc did not name its sysroot")?;
-    let name = format!("std-{}", digest((PASS, kcsan_runtime::WRAPPED, &toolchain.description, libraries)));
+    let name = format!("std-{}", digest((PASS, &toolchain.description, libraries)));
     cache::shared(&name, output, |draft| {
         eprintln!("{:>12} std for Rust {} on {target}, once", "Instrumenting", toolchain.version);
         let ours = draft.join("lib/rustlib").join(target).join("lib");
@@ -81,9 +80,8 @@ fn instrument_all(toolchain: &Toolchain, theirs: &Path, ours: &Path) -> Result<u
         fs_err::read_dir(theirs)?.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
     let jobs = files.filter_map(|file| {
         let name = file.strip_prefix("lib")?.strip_suffix(".rlib")?.split('-').next()?;
-        let job =
-            CHECKED.contains(&name).then_some(job::ACCESSES).or(FOLLOWED.contains(&name).then_some(""))?;
-        Some((file, job))
+        let job = Settings { checks_accesses: CHECKED.contains(&name), ..Settings::default() };
+        (job.checks_accesses || FOLLOWED.contains(&name)).then_some((file, job))
     });
     let compiler = &Compiler { toolchain, pass: &fs_err::File::open(pass)?, scratch: scratch.path() };
     std::thread::scope(|scope| {
@@ -102,7 +100,7 @@ struct Compiler<'a> {
 }
 
 impl Compiler<'_> {
-    fn rewrite(&self, theirs: &Path, ours: &Path, job: &str) -> Result<()> {
+    fn rewrite(&self, theirs: &Path, ours: &Path, job: Settings) -> Result<()> {
         let (bytes, mut members) = (fs_err::read(theirs)?, Vec::new());
         for member in ArchiveFile::parse(&*bytes)?.members() {
             let member = member?;
@@ -116,15 +114,14 @@ impl Compiler<'_> {
         Ok(fs_err::write(ours, archive.into_inner())?)
     }
 
-    fn compile(&self, name: &str, object: &[u8], job: &str) -> Result<Vec<u8>> {
+    fn compile(&self, name: &str, object: &[u8], job: Settings) -> Result<Vec<u8>> {
         let section = object::File::parse(object)?.section_by_name(".llvmbc").map(|section| section.data());
         let (bitcode, output) = (self.scratch.join(format!("{name}.bc")), self.scratch.join(name));
         fs_err::write(&bitcode, section.with_context(|| format!("{name} holds no bitcode"))??)?;
         // The loader would split a path at spaces.
         let preload = descriptor::path_of(self.pass);
         let mut rustc = Command::new(&self.toolchain.rustc);
-        rustc.arg("-V").env("LD_PRELOAD", preload).env(pass_protocol::JOB, job);
-        rustc.env(pass_protocol::WRAPPED, kcsan_runtime::WRAPPED.join(" "));
+        rustc.arg("-V").env("LD_PRELOAD", preload).env(pass_protocol::JOB, job.encode());
         output_of(rustc.env(pass_protocol::BITCODE, bitcode).env(pass_protocol::OBJECT, &output))?;
         std::fs::read(output).context("this rustc has no shared LLVM library for our pass to use")
     }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use anyhow::{Context, Result, ensure};
-use kcsan_runtime::recipe::TARGETS;
+use kcsan_abi::recipe::TARGETS;
 
 /// One of those that the runtime supports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -27,7 +27,7 @@ pub(crate) fn cargo() -> OsString {
 impl Toolchain {
     /// With no `targets` the build is for the host.
     pub(crate) fn probe(rustc: PathBuf, targets: &[&str]) -> Result<Self> {
-        let hosts = kcsan_runtime::recipe::TARGETS;
+        let hosts = kcsan_abi::recipe::TARGETS;
         ensure!(!kcsan_runtime::OBJECT.is_empty(), "cargo kcsan runs only on {}", hosts.join(" and "));
         let description = output_of(Command::new(&rustc).arg("-vV"))?;
         Self::from_description(rustc, description, targets)

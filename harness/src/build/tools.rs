@@ -6,19 +6,18 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use kcsan_instrument::protocol::{self, Entries, key, role};
+use kcsan_instrument::{PASS, SHIM};
 
 use super::c_tools::CTools;
 use super::cache::create_once;
 use super::linker::Linker;
-use super::protocol::{self, Entries, key, role};
-use super::runtime;
-use super::sysroot::{self, PASS};
 use super::target::Target;
 use super::toolchain::{Toolchain, output_of};
 use super::user_config::UserConfig;
+use super::{runtime, sysroot};
 use crate::base::digest::digest;
 
-static SHIM: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/shim"));
 const PASS_FILE: &str = "pass.so";
 const EXPORTS: &str = "{ pthread_create; __tsan_*; __kcsan_*; __wrap_*; Annotate*; WTFAnnotate*; };\n";
 const SHARED_RUNTIME: &str = "libkcsan_runtime.so";
@@ -72,7 +71,7 @@ impl Tools {
             (!toolchain.allows_features(user.variable("RUSTC_BOOTSTRAP"))).then_some("-Zallow-features="),
         );
         settings.extend(key::SANITIZER_FLAG, SANITIZER_FLAGS.iter().copied());
-        let compile_stamp = digest((SHIM, PASS, kcsan_runtime::WRAPPED, settings.to_bytes()));
+        let compile_stamp = digest((SHIM, PASS, settings.to_bytes()));
         let c = CTools::find(user, target, output, (SHIM, opted_out));
         c.add_settings(&mut settings);
         c.discard_stale_builds()?;
@@ -154,7 +153,7 @@ fn write_runtime(draft: &Path, object: &[u8], linker: &Linker) -> Result<()> {
         .args(&linker.arguments)
         .args(options)
         .arg(format!("-Wl,-soname,{SHARED_RUNTIME}"));
-    output_of(link.arg(wrap_argument(kcsan_runtime::WRAPPED.iter().copied())))
+    output_of(link.arg(wrap_argument(kcsan_abi::WRAPPED.iter().copied())))
         .context("cannot link the detector's runtime; cargo's `target.<triple>.linker` must name a C compiler for the target")?;
     Ok(())
 }
@@ -163,7 +162,7 @@ fn write_runtime(draft: &Path, object: &[u8], linker: &Linker) -> Result<()> {
 /// serves only if the program that loads it has none.
 fn add_link_arguments(settings: &mut Entries, runtime: &Path) {
     let path = |name| runtime.join(name).into_os_string();
-    let wraps = OsString::from(wrap_argument(kcsan_runtime::WRAPPED.iter().copied()));
+    let wraps = OsString::from(wrap_argument(kcsan_abi::WRAPPED.iter().copied()));
     let to_linker = |flag: &str, value: OsString| ["-Xlinker".into(), flag.into(), "-Xlinker".into(), value];
     settings.extend(
         key::LINK_EXECUTABLE,

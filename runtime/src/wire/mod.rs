@@ -16,7 +16,8 @@ use core::mem::size_of;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
 pub use control::{COUNTER_NAMES, Control, Counter, FilterText, Refusal};
-pub use kind::{Kind, Operation, Order};
+pub use kcsan_abi::{MARKER, Order};
+pub use kind::{Kind, Operation};
 pub use plain::Plain;
 pub use records::*;
 pub use settings::{Settings, flag};
@@ -34,8 +35,6 @@ pub const HELPER_COMMAND: &core::ffi::CStr = c"__standalone";
 
 /// The name of a thread that the runtime starts for itself.
 pub const OWN_THREAD: &core::ffi::CStr = c"kcsan-timer";
-/// The bytes before each function that has hooks.
-pub const MARKER: u64 = 0x9d31_6e61_7363_6b0f;
 
 pub const SESSION_BYTES: usize = 16 << 20;
 pub const LOG_START: usize = size_of::<Header>().next_multiple_of(4096);

@@ -1,6 +1,8 @@
 //! The records of a session's log. Each is a [`RecordHead`] and a body, padded to 8 bytes.
 
-use super::kind::{Kind, Operation, Order};
+use kcsan_abi::Order;
+
+use super::kind::{Kind, Operation};
 use super::plain::Plain;
 
 /// Values of [`RecordHead::tag`], which is written last. Until then it is 0.

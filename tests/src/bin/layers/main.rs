@@ -15,7 +15,7 @@ use crate::source::Crate;
 /// From the bottom up.
 const LAYERED: [(&str, Layers); 2] = [
     ("harness/src", &["base", "model", "config", "run", "build", "evidence", "verdict", "hunt", "api"]),
-    ("runtime/src", &["wire recipe platform data", "state", "report", "detect", "dispatch", "hooks"]),
+    ("runtime/src", &["wire platform data", "state", "report", "detect", "dispatch", "hooks"]),
 ];
 
 fn main() -> Result<ExitCode> {

@@ -1,0 +1,111 @@
+//! Puts a hook, which performs it, in place of each atomic operation and fence.
+
+use kcsan_abi::Order;
+
+use super::emit::Emitter;
+use super::llvm::{Value, opcode};
+use super::standard;
+
+/// By `LLVMAtomicRMWBinOp`.
+const MODIFICATIONS: [&str; 11] = [
+    "exchange",
+    "fetch_add",
+    "fetch_sub",
+    "fetch_and",
+    "fetch_nand",
+    "fetch_or",
+    "fetch_xor",
+    "fetch_max",
+    "fetch_min",
+    "fetch_umax",
+    "fetch_umin",
+];
+
+/// From `LLVMAtomicOrdering` to C's `memory_order`.
+fn hook_order(ordering: u32) -> Order {
+    match ordering {
+        4 => Order::ACQUIRE,
+        5 => Order::RELEASE,
+        6 => Order::ACQ_REL,
+        7 => Order::SEQ_CST,
+        _ => Order::RELAXED,
+    }
+}
+
+/// Empty for an instruction that is not atomic.
+fn orderings(instruction: Value) -> Vec<u32> {
+    match instruction.opcode() {
+        opcode::COMPARE_EXCHANGE => vec![
+            llvm!(GetCmpXchgSuccessOrdering(instruction) -> u32),
+            llvm!(GetCmpXchgFailureOrdering(instruction) -> u32),
+        ],
+        opcode::LOAD | opcode::STORE | opcode::FENCE | opcode::READ_MODIFY_WRITE => {
+            Some(llvm!(GetOrdering(instruction) -> u32))
+                .filter(|&ordering| ordering != 0)
+                .into_iter()
+                .collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+fn is_compiler_fence(instruction: Value) -> bool {
+    instruction.opcode() == opcode::FENCE && llvm!(IsAtomicSingleThread(instruction) -> i32) != 0
+}
+
+pub fn hook(emitter: &Emitter, function: Value) {
+    for instruction in function.instructions() {
+        let orderings = orderings(instruction);
+        if orderings.is_empty() {
+            continue;
+        }
+        let flag = if standard::chooses_ordering(instruction) { Order::CHOSEN_BY_STD } else { 0 };
+        let orders: Vec<Value> = orderings
+            .iter()
+            .map(|&order| emitter.constant(32, (hook_order(order).0 | flag).into()))
+            .collect();
+        match replacement(emitter.before(instruction), instruction, &orders) {
+            Some(result) => instruction.replace_by(result),
+            None => emitter.notify("__kcsan_assembly"),
+        }
+    }
+}
+
+/// `None` for an operation that the runtime cannot perform.
+fn replacement(emitter: &Emitter, instruction: Value, orders: &[Value]) -> Option<Value> {
+    let operand = |index| instruction.operand(index);
+    let (name, place, values) = match instruction.opcode() {
+        opcode::FENCE => {
+            let scope = if is_compiler_fence(instruction) { "signal" } else { "thread" };
+            return Some(emitter.call(&format!("__tsan_atomic_{scope}_fence"), orders, emitter.void()));
+        }
+        opcode::LOAD => ("load", operand(0), vec![]),
+        opcode::STORE => ("store", operand(1), vec![operand(0)]),
+        opcode::COMPARE_EXCHANGE => ("compare_exchange_val", operand(0), vec![operand(1), operand(2)]),
+        _ => (
+            *MODIFICATIONS.get(llvm!(GetAtomicRMWBinOp(instruction) -> u32) as usize)?,
+            operand(0),
+            vec![operand(1)],
+        ),
+    };
+    let stored = values.first().unwrap_or(&instruction).value_type();
+    let bits = Some(emitter.module.bytes_of(stored) as u32 * 8)
+        .filter(|bits| [8, 16, 32, 64, 128].contains(bits))?;
+    let word = emitter.integer(bits);
+    let words: Vec<Value> = values.iter().map(|&value| emitter.convert(value, word)).collect();
+    let (name, arguments) = (format!("__tsan_atomic{bits}_{name}"), [&[place], &words[..], orders].concat());
+    if instruction.opcode() == opcode::STORE {
+        return Some(emitter.call(&name, &arguments, emitter.void()));
+    }
+    let found = emitter.call(&name, &arguments, word);
+    let value = emitter.convert(found, stored);
+    if instruction.opcode() != opcode::COMPARE_EXCHANGE {
+        return Some(value);
+    }
+    const EQUAL: u32 = 32;
+    let (builder, unnamed) = (emitter.builder, c"".as_ptr());
+    let succeeded = llvm!(BuildICmp(builder, EQUAL, found, words[0], unnamed) -> Value);
+    let blank = llvm!(GetPoison(instruction.value_type()) -> Value);
+    let pair = llvm!(BuildInsertValue(builder, blank, value, 0u32, unnamed) -> Value);
+    Some(llvm!(BuildInsertValue(builder, pair, succeeded, 1u32, unnamed) -> Value))
+}

@@ -1,0 +1,100 @@
+//! The second stage: lets the runtime know whenever a thread may go into code that has no hooks.
+
+use kcsan_abi::{MARKER, Order};
+
+use super::accesses;
+use super::assembly::{self, Effect};
+use super::emit::Emitter;
+use super::hooks::HOOKED;
+use super::llvm::{Module, Value, WHOLE_FUNCTION, opcode, text};
+use crate::callees::{self, Callee};
+use crate::pass_protocol::Settings;
+
+const MARKED: &str = "kcsan-marked";
+
+pub fn mark(module: Module, settings: &Settings) {
+    let (emitter, functions) = (Emitter::new(module), module.definitions());
+    if functions.iter().any(|function| function.has_label(MARKED)) {
+        return;
+    }
+    // What LLVM's own pass has instrumented keeps its constructor, which tells the runtime so.
+    if functions.iter().any(|function| function.has_attribute(WHOLE_FUNCTION, "sanitize_thread")) {
+        return;
+    }
+    if let Some(start) = module.function("__tsan_init") {
+        let name = if settings.has_plain_std { "__kcsan_init_with_plain_std" } else { "__kcsan_init" };
+        llvm!(SetValueName2(start, name.as_ptr(), name.len()));
+    }
+    for function in functions.into_iter().filter(|function| function.has_label(HOOKED)) {
+        if settings.is_optimised && accesses::unhook_private(function) {
+            function.run_passes(c"sroa,early-cse<memssa>,instcombine<no-verify-fixpoint>,simplifycfg");
+        }
+        emitter.add_label(function, MARKED, "");
+        add_marker(&emitter, function);
+        for call in function.instructions().into_iter().filter(|instruction| instruction.is_call()) {
+            mark_call(emitter.before(call), call);
+        }
+    }
+    if !module.assembly().is_empty() {
+        let text = assembly::announce_naked_functions(module.assembly(), module.triple().to_bytes());
+        llvm!(SetModuleInlineAsm2(module, text.as_ptr(), text.len()));
+    }
+}
+
+fn add_marker(emitter: &Emitter, function: Value) {
+    // The marker would move the entry off a wider alignment.
+    if llvm!(GetAlignment(function) -> u32) <= 16 {
+        let words = [0, MARKER].map(|word| emitter.constant(64, word));
+        llvm!(SetPrefixData(
+            function,
+            llvm!(ConstArray2(emitter.integer(64), words.as_ptr(), 2u64) -> Value)
+        ));
+    }
+}
+
+fn mark_call(emitter: &Emitter, call: Value) {
+    let callee = call.callee();
+    if llvm!(IsAInlineAsm(callee) -> Value).present().is_some() {
+        return mark_assembly(emitter, call);
+    }
+    if callee.is_function() {
+        let name = callee.name();
+        if !callee.is_declaration() || assembly::is_rust_symbol(name) {
+            return;
+        }
+        // As an indirect call, `setjmp` would not be known to return twice.
+        if assembly::intrinsic_orders(name) || callee.has_attribute(WHOLE_FUNCTION, "returns_twice") {
+            return emitter.notify("__kcsan_assembly");
+        }
+        match callees::classify(name) {
+            Callee::Seen => return,
+            Callee::Kernel => return emitter.notify("__kcsan_system_call"),
+            Callee::Other => {}
+        }
+    }
+    // Nothing goes after the call, so a tail call stays one.
+    let routed = emitter.call("__kcsan_route", &[callee], callee.value_type());
+    llvm!(SetOperand(call, llvm!(GetNumOperands(call) -> u32) - 1, routed));
+}
+
+fn mark_assembly(emitter: &Emitter, call: Value) {
+    let code = text(|length| llvm!(GetInlineAsmAsmString(call.callee(), length) -> *const u8));
+    let constraints = text(|length| llvm!(GetInlineAsmConstraintString(call.callee(), length) -> *const u8));
+    match assembly::effect(code, constraints) {
+        Effect::None => {}
+        Effect::CompilerFence => {
+            _ = emitter.call(
+                "__tsan_atomic_signal_fence",
+                &[emitter.constant(32, Order::SEQ_CST.0.into())],
+                emitter.void(),
+            )
+        }
+        Effect::Unknown => emitter.notify("__kcsan_assembly"),
+        Effect::UnknownWithCalls => {
+            emitter.notify("__kcsan_unknown_begin");
+            if let Some(next) = call.next_instruction().filter(|_| call.opcode() == opcode::CALL) {
+                emitter.before(next).notify("__kcsan_unknown_end");
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Stands in for the assembler that a compiler runs, and marks the assembly on its way there.
+//!
+//! The compiler still reads its own command line, so every form of it works. One that never calls
+//! us leaves an unmarked object, which the runtime recognises.
+
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Read, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::process::{Command, ExitCode, Output, Stdio};
+use std::{env, fs, thread};
+
+use super::compiler::{Compiler, Family};
+use super::marking;
+use crate::protocol::folder;
+use crate::shim::tools::{Tools, cannot_run, command, exec};
+
+/// The compiler's family and then the words that run the real assembler, each on a line.
+const ASSEMBLER_VARIABLE: &str = "KCSAN_ASSEMBLER";
+const CLANG: &str = "clang";
+/// The GNU assembler's options whose value is the next argument.
+const WITH_VALUE: [&str; 7] = ["-o", "-I", "--defsym", "-defsym", "--MD", "-MD", "--debug-prefix-map"];
+
+/// Makes the compiler that `command` runs call us.
+pub(super) fn stand_in(command: &mut Command, tools: &Tools, compiler: &Compiler) {
+    let family = OsStr::new(if compiler.family == Family::Clang { CLANG } else { "gcc" });
+    let lines: Vec<&[u8]> = [family]
+        .into_iter()
+        .chain(compiler.assembler.iter().map(AsRef::as_ref))
+        .map(OsStr::as_bytes)
+        .collect();
+    command.env(ASSEMBLER_VARIABLE, OsString::from_vec(lines.join(&b'\n')));
+    command.arg("-B").arg(tools.directory.join(folder::ASSEMBLER).join(""));
+}
+
+/// `arguments` are those of the GNU assembler.
+pub fn wrap(arguments: &[OsString]) -> io::Result<ExitCode> {
+    let setting = env::var_os(ASSEMBLER_VARIABLE).unwrap_or_else(|| "gcc\nas".into());
+    let mut words = setting.as_bytes().split(|&byte| byte == b'\n').map(OsStr::from_bytes);
+    let is_clang = words.next().is_some_and(|family| family == CLANG);
+    let assembler = |options: &[OsString]| {
+        let mut assembler = command(words.clone())?;
+        if is_clang {
+            // Inline assembly that is written for Clang's own assembler must still go through it.
+            assembler.args(["-Qunused-arguments", "-c", "-x", "assembler"]);
+            assembler.args(options.windows(2).filter(|pair| pair[0] == "-o" || pair[0] == "-I").flatten());
+            assembler.args(options.iter().filter(|option| option.as_bytes().starts_with(b"-gdwarf-")));
+        } else {
+            assembler.args(options);
+        }
+        io::Result::Ok(assembler)
+    };
+    let (options, input) = split_input(arguments);
+    let options = &options[..];
+    let mut text = Vec::new();
+    match input.as_ref().map(fs::read) {
+        None => _ = io::stdin().read_to_end(&mut text)?,
+        Some(read) => text = read.unwrap_or_default(),
+    }
+    let marked = marking::processor_named(&env::var("CARGO_CFG_TARGET_ARCH").unwrap_or_default())
+        .and_then(|processor| marking::mark(&text, processor));
+    let attempt = marked.map(|marked| assemble(assembler(options)?, &marked)).transpose()?;
+    let output = match (attempt.filter(|output| output.status.success()), input) {
+        (Some(output), _) => output,
+        (None, None) => assemble(assembler(options)?, &text)?,
+        (None, Some(input)) => {
+            let mut assembler = assembler(options)?;
+            assembler.arg(input);
+            return exec(assembler);
+        }
+    };
+    io::stdout().write_all(&output.stdout)?;
+    io::stderr().write_all(&output.stderr)?;
+    Ok(if output.status.success() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Takes out the input file. With none, or with `-`, the input is the standard one.
+fn split_input(arguments: &[OsString]) -> (Vec<OsString>, Option<OsString>) {
+    let is_value =
+        |index: usize| index > 0 && WITH_VALUE.iter().any(|option| arguments[index - 1] == *option);
+    let is_input = |&index: &usize| {
+        !is_value(index) && (arguments[index] == "-" || !arguments[index].as_bytes().starts_with(b"-"))
+    };
+    let mut options = arguments.to_vec();
+    let input = (0..arguments.len()).rfind(is_input).map(|index| options.remove(index));
+    (options, input.filter(|input| input != "-"))
+}
+
+fn assemble(mut assembler: Command, text: &[u8]) -> io::Result<Output> {
+    assembler.arg("-").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = assembler.spawn().map_err(|error| cannot_run(&assembler, &error))?;
+    let input = child.stdin.take();
+    thread::scope(|scope| {
+        // An assembler that stops reading says why by itself.
+        scope.spawn(|| input.map(|mut input| input.write_all(text)));
+        child.wait_with_output()
+    })
+}
