@@ -12,11 +12,12 @@ use crate::base::interrupt;
 use crate::build::{Builder, Built};
 use crate::config::CargoArgs;
 use crate::config::project::Project;
-use crate::hunt::{Hunt, Ledger, Observer, Rerun};
+use crate::hunt::{self, Hunt, Observer, Rerun};
 use crate::model::Outcome;
 use crate::model::partition::Partition;
 use crate::run::emulation::is_emulated;
 use crate::run::libtest;
+use crate::verdict::orderings::OrderingTable;
 use crate::verdict::snapshot::{Blessing, Snapshot};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -180,10 +181,12 @@ impl<'a> Invocation<'a> {
             findings: Mutex::default(),
             outcome: Mutex::new(outcome),
             coverage: Mutex::default(),
-            machine: Default::default(),
-            ledger: (mode == Mode::Orderings).then(|| Ledger::new(project, &built.artifacts)).transpose()?,
+            processors: Default::default(),
+            orderings: (mode == Mode::Orderings)
+                .then(|| OrderingTable::new(project, &built.artifacts))
+                .transpose()?,
         };
-        Ok(hunt.run(&|rustdoc, directory| {
+        Ok(hunt::run(hunt, &|rustdoc, directory| {
             builder.context("nothing builds doctests")?.doctests(rustdoc, directory)
         }))
     }

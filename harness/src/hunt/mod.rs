@@ -1,30 +1,27 @@
-//! Plans and makes the runs. A guess may choose where to look; only a proof makes a report.
+//! Runs the tests. A guess may choose where to look, and only a proof makes a report.
 //!
-//! A binary first runs as `cargo test` runs it (`first`), and what fails there is looked into
-//! (`retrial`). Further runs (`pursuit`) go to its suspects and to its tests that have threads.
+//! `pipeline` takes each binary through the stages below, which do not know each other. They exchange
+//! the types in `data`, and start processes and report through `services`.
+//!
+//! | Stage | Does | Gives |
+//! |---|---|---|
+//! | `plan` | Lists and selects the tests | `Job` |
+//! | `first_run` | Runs them as `cargo test` does | `FirstRuns` |
+//! | `judge` | Decides which failures count | `Tested` |
+//! | `search` | Looks for more, within a budget | A `Test` for each |
+//! | `orderings` | Weakens orderings, for that command only | |
 
-mod attempt;
-mod binary;
-mod effort;
-mod first;
-mod job;
-mod leads;
-mod ledger;
-mod machine;
-mod memory;
-mod parallel;
-mod pursuit;
-mod quarry;
-mod rerun;
-mod retrial;
-mod roll;
-mod state;
-mod stress;
+mod data;
+mod first_run;
+mod judge;
+mod orderings;
+mod pipeline;
+mod plan;
+mod search;
+mod services;
 mod suite;
-mod weakening;
 
-pub(crate) use self::effort::Effort;
-pub(crate) use self::ledger::Ledger;
-pub(crate) use self::rerun::Rerun;
-pub(crate) use self::state::Hunt;
-pub use self::state::{Observer, Progress};
+pub(crate) use self::data::Effort;
+pub use self::data::{Observer, Progress};
+pub(crate) use self::services::{Hunt, Rerun};
+pub(crate) use self::suite::run;

@@ -9,7 +9,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// For this long, no thread may so much as wake.
 const STILL_FOR: Duration = Duration::from_millis(600);
 
-pub(super) struct Vigil {
+pub(super) struct DeadlockDetector {
     /// libtest's main thread waits with a limit, but only so as to print that a test is slow.
     is_libtest: bool,
     last_look: Instant,
@@ -17,7 +17,7 @@ pub(super) struct Vigil {
     still: Option<(Vec<(u32, String)>, Instant)>,
 }
 
-impl Vigil {
+impl DeadlockDetector {
     pub(super) fn new(is_libtest: bool) -> Self {
         Self { is_libtest, last_look: Instant::now(), still: None }
     }

@@ -1,4 +1,4 @@
-//! One run of one program: its process, its session, and what it logged.
+//! Runs programs: their processes, their sessions, what they log, and their share of the processors.
 
 mod affinity;
 pub(crate) mod emulation;
@@ -7,13 +7,17 @@ mod hang;
 pub(crate) mod libtest;
 mod load;
 mod names;
+mod parallel;
 mod process;
+mod processors;
 mod session;
-mod tally;
+mod tracker;
 mod trial;
 
 pub(crate) use self::load::CORE;
+pub(crate) use self::parallel::{in_parallel, lock};
 pub(crate) use self::process::{Launch, Supervision};
+pub(crate) use self::processors::{Need, Permit, Processors, cores};
 pub(crate) use self::session::Session;
-pub(crate) use self::tally::Ended;
+pub(crate) use self::tracker::Ended;
 pub(crate) use self::trial::{Finished, Trial};

@@ -10,12 +10,12 @@ use kcsan_runtime::wire::{Plan, Settings, Target};
 
 use super::emulation::is_emulated;
 use super::events::{Event, Reader};
-use super::hang::{self, Vigil};
+use super::hang::{self, DeadlockDetector};
 use super::libtest::{self, Selection};
 use super::load::{CORE, Meter};
 use super::process::{Ending, Launch, Supervision};
 use super::session::Session;
-use super::tally::{Ended, Tally};
+use super::tracker::{Ended, Tracker};
 
 const STACKS_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -52,7 +52,7 @@ impl Trial<'_> {
         mut on_load: impl FnMut(u32),
     ) -> Result<Option<Finished>> {
         let session = Session::create(self.settings, self.plan, self.targets)?;
-        let tally = RefCell::new(Tally::new(self.tests.map_or(&[], |tests| tests.names)));
+        let tracker = RefCell::new(Tracker::new(self.tests.map_or(&[], |tests| tests.names)));
         let mut launch = self.launch.clone();
         launch.variables.extend([session.variable()]);
         if let Some(tests) = self.tests {
@@ -68,13 +68,13 @@ impl Trial<'_> {
             })
         };
         // A program on our own streams may be waiting for its user.
-        let mut vigil = self.supervision.kept_bytes.map(|_| Vigil::new(self.tests.is_some()));
+        let mut deadlocks = self.supervision.kept_bytes.map(|_| DeadlockDetector::new(self.tests.is_some()));
         let start = Instant::now();
         let (mut meter, mut is_deadlock, mut was_busy) = (Meter::start(), false, false);
-        let on_output = |output: &[u8]| tally.borrow_mut().read(output, start.elapsed());
+        let on_output = |output: &[u8]| tracker.borrow_mut().read(output, start.elapsed());
         let ending = launch.run(self.supervision, on_output, |process| {
             let is_overdue =
-                self.timeout.is_some_and(|limit| start.elapsed() - tally.borrow().last_end > limit);
+                self.timeout.is_some_and(|limit| start.elapsed() - tracker.borrow().last_end > limit);
             drain(true);
             if self.is_enough.is_some_and(Cell::get) {
                 return ControlFlow::Break(());
@@ -88,7 +88,8 @@ impl Trial<'_> {
                 true => session.header().handles_alarm.load(Relaxed) != 0,
                 false => hang::catches_alarm(process),
             };
-            is_deadlock = vigil.as_mut().is_some_and(|vigil| vigil.is_deadlocked(process, expects_alarm));
+            is_deadlock =
+                deadlocks.as_mut().is_some_and(|deadlocks| deadlocks.is_deadlocked(process, expects_alarm));
             if !is_deadlock && !is_overdue {
                 return ControlFlow::Continue(());
             }
@@ -104,7 +105,7 @@ impl Trial<'_> {
             ControlFlow::Break(())
         })?;
         drain(false);
-        let tests = tally.into_inner().ended(self.tests.map_or(1, |tests| tests.threads));
+        let tests = tracker.into_inner().ended(self.tests.map_or(1, |tests| tests.threads));
         Ok((!ending.is_interrupted || !tests.is_empty()).then_some(Finished {
             ending,
             is_deadlock,

@@ -6,7 +6,7 @@ use crate::evidence::naming::Named;
 use crate::model::Identity;
 use crate::model::Race;
 
-/// A filter may hide one sighting and not another, so they are kept apart until the end.
+/// A filter may hide one occurrence of a race and not another, so the two are kept apart until the end.
 #[derive(Default)]
 pub(crate) struct Findings(BTreeMap<(Identity, bool), Named>);
 
@@ -89,12 +89,12 @@ mod tests {
     use crate::model::samples::race;
 
     #[test]
-    fn a_race_stands_for_its_sightings_and_for_its_halves_in_the_same_tests() {
+    fn a_race_stands_for_its_occurrences_and_for_its_halves_in_the_same_tests() {
         let mut half = race("a", &["one", "three"]);
         half.accesses.truncate(1);
         let mut findings = Findings::default();
-        let sightings = [half, race("a", &["two"]), race("a", &["one"])];
-        let new = sightings.map(|race| findings.add(Named { race, ..Named::default() }).is_some());
+        let occurrences = [half, race("a", &["two"]), race("a", &["one"])];
+        let new = occurrences.map(|race| findings.add(Named { race, ..Named::default() }).is_some());
         assert_eq!(new, [true, true, false]);
         let (races, _) = findings.sorted();
         assert_eq!(races.iter().map(|race| race.tests.join(" ")).collect::<Vec<_>>(), ["one two", "three"]);

@@ -2,4 +2,5 @@
 
 pub(crate) mod findings;
 pub(crate) mod merge;
+pub(crate) mod orderings;
 pub(crate) mod snapshot;

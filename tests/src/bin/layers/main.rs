@@ -12,24 +12,29 @@ use anyhow::Result;
 use crate::rules::Layers;
 use crate::source::Crate;
 
-/// From the bottom up.
-const LAYERED: [(&str, Layers); 2] = [
-    ("harness/src", &["base", "model", "config", "run", "build", "evidence", "verdict", "hunt", "api"]),
-    ("runtime/src", &["wire platform data", "state", "report", "detect", "dispatch", "hooks"]),
+/// A crate's directory, a module in it or else its root, and that module's layers from the bottom up.
+const LAYERED: &[(&str, &str, Layers)] = &[
+    (
+        "harness/src",
+        "hunt",
+        &["data", "services", "plan | first_run | judge | search | orderings", "pipeline", "suite"],
+    ),
+    ("harness/src", "", &["base", "model", "config", "run", "build", "evidence", "verdict", "hunt", "api"]),
+    ("runtime/src", "", &["wire platform data", "state", "report", "detect", "dispatch", "hooks"]),
 ];
 
 fn main() -> Result<ExitCode> {
     std::env::set_current_dir(kcsan_tests::project_path(""))?;
     let roots = crate_roots(Path::new("."))?;
     let mut faults = Vec::new();
-    for (directory, _) in LAYERED {
+    for (directory, ..) in LAYERED {
         if !roots.iter().any(|root| root.parent() == Some(directory.as_ref())) {
             faults.push(format!("{directory} has layers, but holds no crate"));
         }
     }
     for root in &roots {
-        let layered = LAYERED.iter().find(|(directory, _)| root.parent() == Some(directory.as_ref()));
-        faults.extend(faults_of(root, layered.map(|(_, layers)| *layers))?);
+        let layered = LAYERED.iter().filter(|(directory, ..)| root.parent() == Some(directory.as_ref()));
+        faults.extend(faults_of(root, layered.map(|&(_, module, layers)| (module, layers)))?);
     }
     faults.iter().for_each(|fault| eprintln!("error: {fault}"));
     println!("checked the imports of {} crates", roots.len());
@@ -51,11 +56,11 @@ fn crate_roots(directory: &Path) -> Result<Vec<PathBuf>> {
     Ok(roots)
 }
 
-fn faults_of(root: &Path, layers: Option<Layers>) -> Result<Vec<String>> {
+fn faults_of(root: &Path, layers: impl Iterator<Item = (&'static str, Layers)>) -> Result<Vec<String>> {
     let source = Crate::read(root)?;
     let imports = imports::of(&source);
     let mut faults = rules::circles(&imports);
-    faults.extend(layers.into_iter().flat_map(|layers| rules::misplaced(&source, &imports, layers)));
+    faults.extend(layers.flat_map(|(module, layers)| rules::misplaced(&source, &imports, module, layers)));
     Ok(faults)
 }
 
@@ -64,13 +69,19 @@ mod tests {
     use super::*;
 
     fn faults(layers: Option<Layers>, files: &[(&str, &str)]) -> String {
+        faults_in("", layers, files)
+    }
+
+    fn faults_in(module: &'static str, layers: Option<Layers>, files: &[(&str, &str)]) -> String {
         let directory = tempfile::tempdir().unwrap();
         for (name, text) in [("lib.rs", "")].iter().chain(files) {
             let path = directory.path().join(name);
             fs_err::create_dir_all(path.parent().unwrap()).unwrap();
             fs_err::write(path, text).unwrap();
         }
-        let faults = faults_of(&directory.path().join("lib.rs"), layers).unwrap();
+        let faults =
+            faults_of(&directory.path().join("lib.rs"), layers.into_iter().map(|layers| (module, layers)))
+                .unwrap();
         faults.join("\n").replace(&format!("{}/", directory.path().display()), "")
     }
 
@@ -122,5 +133,15 @@ mod tests {
             "low/x.rs names crate::high::H, which is in a higher layer"
         );
         assert_eq!(faults(Some(&["high", "low"]), &files), "peer.rs is in no layer");
+    }
+
+    #[test]
+    fn the_stages_of_a_module_do_not_name_each_other() {
+        let files = [("m/a.rs", "use super::b::B;"), ("m/b.rs", ""), ("other.rs", "")];
+        assert_eq!(faults_in("m", Some(&["a b"]), &files), "");
+        assert_eq!(
+            faults_in("m", Some(&["a | b"]), &files),
+            "m/a.rs names super::b::B, which is another stage"
+        );
     }
 }

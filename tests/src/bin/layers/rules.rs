@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use crate::imports::Import;
 use crate::source::Crate;
 
-/// From the bottom up. Modules that share a layer are separated by spaces.
+/// From the bottom up. Modules that share a layer are separated by spaces, or by ` | ` if they must
+/// not name each other.
 pub type Layers = &'static [&'static str];
 
 /// A module with all that is inside it or, with `None`, only the parent's own file.
@@ -45,17 +46,24 @@ fn shortest_circle<'a>(graph: &Graph<'a>, start: Node<'a>) -> Option<Vec<String>
     None
 }
 
-pub fn misplaced(source: &Crate, imports: &[Import<'_>], layers: Layers) -> Vec<String> {
-    let height = |path: &[String]| {
-        let top = path.first()?;
-        layers.iter().position(|layer| layer.split(' ').any(|name| name == top))
+/// Checks the children of `module`, or those of the crate's root if it is empty.
+pub fn misplaced(source: &Crate, imports: &[Import<'_>], module: &str, layers: Layers) -> Vec<String> {
+    let parent: Vec<String> = module.split_terminator("::").map(Into::into).collect();
+    let child = |path: &[String]| path.strip_prefix(&*parent)?.first().cloned();
+    let height = |child: &str| layers.iter().position(|layer| layer.split(' ').any(|name| name == child));
+    let strays = source.0.iter().filter(|(path, _)| {
+        path.len() == parent.len() + 1 && child(path).is_some_and(|child| height(&child).is_none())
+    });
+    let fault = |import: &Import<'_>| {
+        let (from, to) = (child(import.from)?, child(&import.to)?);
+        match (height(&from)?, height(&to)?) {
+            (own, named) if own < named => Some(format!("{import}, which is in a higher layer")),
+            (own, named) if own == named && from != to && layers[own].contains('|') => {
+                Some(format!("{import}, which is another stage"))
+            }
+            _ => None,
+        }
     };
-    let strays = source.0.iter().filter(|(path, _)| path.len() == 1 && height(path).is_none());
-    let upward = imports
-        .iter()
-        .filter(|import| height(import.from).zip(height(&import.to)).is_some_and(|(from, to)| from < to));
-    strays
-        .map(|(_, module)| format!("{} is in no layer", module.file.display()))
-        .chain(upward.map(|import| format!("{import}, which is in a higher layer")))
-        .collect()
+    let strays = strays.map(|(_, module)| format!("{} is in no layer", module.file.display()));
+    strays.chain(imports.iter().filter_map(fault)).collect()
 }

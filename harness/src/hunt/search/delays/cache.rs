@@ -1,4 +1,4 @@
-//! The leads that earlier invocations learned for one binary.
+//! The suspects that earlier invocations learned for one binary.
 //!
 //! They only aim watchpoints, so a stale one costs a run at most, and a damaged file is passed over.
 
@@ -7,21 +7,21 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::leads::Lead;
+use super::suspect::Suspect;
 use crate::base::atomic_file;
 use crate::base::digest::digest;
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Memory {
+pub(super) struct SuspectCache {
     #[serde(skip)]
     path: PathBuf,
-    /// Sites are named by their addresses, which hold for one build. Times would not survive a CI cache.
+    /// Sites are addresses, which hold for one build. We know the build by its size, since a CI cache changes file times.
     executable_bytes: u64,
-    tests: BTreeMap<String, Vec<Lead>>,
+    tests: BTreeMap<String, Vec<Suspect>>,
 }
 
-impl Memory {
-    pub(crate) fn load(output: &Path, executable: &Path, owner: (&str, &str), fresh: bool) -> Self {
+impl SuspectCache {
+    pub(super) fn load(output: &Path, executable: &Path, owner: (&str, &str), fresh: bool) -> Self {
         let path =
             output.join("suspects").join(digest((owner, executable.file_name()))).with_extension("json");
         let executable_bytes = executable.metadata().map_or(0, |file| file.len());
@@ -32,18 +32,18 @@ impl Memory {
         Self { path, executable_bytes, tests }
     }
 
-    pub(crate) fn take(&mut self, test: &str) -> Vec<Lead> {
+    pub(super) fn take(&mut self, test: &str) -> Vec<Suspect> {
         self.tests.remove(test).unwrap_or_default()
     }
 
-    pub(crate) fn keep(&mut self, test: &str, leads: Vec<Lead>) {
-        if !leads.is_empty() {
-            self.tests.insert(test.into(), leads);
+    pub(super) fn keep(&mut self, test: &str, suspects: Vec<Suspect>) {
+        if !suspects.is_empty() {
+            self.tests.insert(test.into(), suspects);
         }
     }
 
-    /// A failure loses only a head start.
-    pub(crate) fn save(&self) {
+    /// An error is ignored, since it only costs the next invocation some runs.
+    pub(super) fn save(&self) {
         if (!self.tests.is_empty() || self.path.exists())
             && let Ok(json) = serde_json::to_vec(self)
         {

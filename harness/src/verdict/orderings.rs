@@ -8,50 +8,49 @@ use anyhow::{Context, Result};
 use cargo_metadata::Artifact;
 use kcsan_runtime::wire::{AtomicSite, Operation, Order, Target};
 
-use super::machine::{lock, processors};
-use super::parallel::in_parallel;
 use crate::build::mir_of;
 use crate::config::project::Project;
 use crate::evidence::naming::Namer;
 use crate::evidence::orderings::{self, Half, Place};
 use crate::model::{AtomicOrdering, Frame, OrderingStatus, Race};
+use crate::run::{cores, in_parallel, lock};
 
-pub(crate) struct Ledger {
+pub(crate) struct OrderingTable {
     /// The directories of the workspace's packages and of what was built, each with whether it counts.
-    territories: Vec<(PathBuf, bool)>,
+    directories: Vec<(PathBuf, bool)>,
     /// The orderings that calls in Rust name.
     choices: Mutex<BTreeMap<Place, Vec<Order>>>,
     entries: Mutex<BTreeMap<Half, AtomicOrdering>>,
 }
 
-impl Ledger {
+impl OrderingTable {
     pub(crate) fn new(project: &Project, artifacts: &[Artifact]) -> Result<Self> {
-        let mut territories = project.member_directories();
-        territories.extend(project.output.strip_prefix(&project.root).map(|built| (built.to_owned(), false)));
-        let ledger = Self { territories, choices: Mutex::default(), entries: Mutex::default() };
+        let mut directories = project.member_directories();
+        directories.extend(project.output.strip_prefix(&project.root).map(|built| (built.to_owned(), false)));
+        let table = Self { directories, choices: Mutex::default(), entries: Mutex::default() };
         let of_members: Vec<_> =
             artifacts.iter().filter(|built| project.manifest_of(&built.package_id).is_some()).collect();
-        in_parallel(&of_members, processors(), |built| {
+        in_parallel(&of_members, cores(), |built| {
             let choices = orderings::in_mir(
                 &mir_of(built).context("cannot list the atomic operations")?,
                 &project.root,
             );
             let mut halves: Vec<Half> = choices.iter().flat_map(|choice| choice.halves.clone()).collect();
-            lock(&ledger.choices).extend(choices.into_iter().map(|choice| (choice.place, choice.orders)));
+            lock(&table.choices).extend(choices.into_iter().map(|choice| (choice.place, choice.orders)));
             halves.extend(
                 built.executable.iter().flat_map(|file| orderings::in_c(file.as_ref(), &project.root)),
             );
-            halves.retain(|half| ledger.owns(&half.place));
-            lock(&ledger.entries).extend(halves.into_iter().map(|half| (half, AtomicOrdering::default())));
+            halves.retain(|half| table.owns(&half.place));
+            lock(&table.entries).extend(halves.into_iter().map(|half| (half, AtomicOrdering::default())));
             Ok(())
         })?;
-        Ok(ledger)
+        Ok(table)
     }
 
     fn owns(&self, place: &Place) -> bool {
         let file = Path::new(&place.file);
         let holding = self
-            .territories
+            .directories
             .iter()
             .filter(|(path, _)| file.starts_with(path) && file.is_absolute() == path.is_absolute());
         holding.max_by_key(|(path, _)| path.as_os_str().len()).is_some_and(|&(_, counts)| counts)
@@ -77,7 +76,7 @@ impl Ledger {
     }
 
     /// Returns the halves of the site's ordering, each with the bit that weakens it there.
-    pub(super) fn reach(&self, site: &AtomicSite, callers: &[Frame]) -> Option<Vec<(Half, u32)>> {
+    pub(crate) fn reach(&self, site: &AtomicSite, callers: &[Frame]) -> Option<Vec<(Half, u32)>> {
         let place = self.chooser(site, callers).filter(|place| self.owns(place))?;
         let mut entries = lock(&self.entries);
         let reach = |half: Half| {
@@ -99,11 +98,11 @@ impl Ledger {
         )
     }
 
-    pub(super) fn is_needed(&self, half: &Half) -> bool {
+    pub(crate) fn is_needed(&self, half: &Half) -> bool {
         lock(&self.entries).get(half).is_some_and(|entry| entry.status == OrderingStatus::Needed)
     }
 
-    pub(super) fn note_needed(&self, half: &Half, test: &str, race: &Race) {
+    pub(crate) fn note_needed(&self, half: &Half, test: &str, race: &Race) {
         let accesses = race.accesses.iter().filter_map(|access| access.top().cloned()).collect();
         let entry = AtomicOrdering {
             status: OrderingStatus::Needed,
@@ -115,12 +114,12 @@ impl Ledger {
     }
 
     /// How many are needed, and how many there are.
-    pub(super) fn tally(&self) -> (usize, usize) {
+    pub(crate) fn counts(&self) -> (usize, usize) {
         let entries = lock(&self.entries);
         (entries.values().filter(|entry| entry.status == OrderingStatus::Needed).count(), entries.len())
     }
 
-    pub(super) fn sorted(&self, namer: &mut Namer) -> Vec<AtomicOrdering> {
+    pub(crate) fn sorted(&self, namer: &mut Namer) -> Vec<AtomicOrdering> {
         let complete = |(half, entry): (&Half, &AtomicOrdering)| {
             let Place { file, line, column } = half.place.clone();
             let mut frame = Frame { file: Some(file.clone()), line: Some(line), ..Frame::default() };

@@ -19,7 +19,7 @@ pub(crate) struct Ended {
 }
 
 #[derive(Default)]
-pub(super) struct Tally<'a> {
+pub(super) struct Tracker<'a> {
     places: HashMap<&'a str, usize>,
     line: Vec<u8>,
     /// The test that libtest last named. Its result may come lines later.
@@ -31,7 +31,7 @@ pub(super) struct Tally<'a> {
     is_summed_up: bool,
 }
 
-impl<'a> Tally<'a> {
+impl<'a> Tracker<'a> {
     /// `tests` are in the order in which they start.
     pub(super) fn new(tests: &[&'a str]) -> Self {
         Self { places: tests.iter().copied().zip(0..).collect(), ..Self::default() }
@@ -110,13 +110,16 @@ mod tests {
 
     /// Each part comes a second after the one before.
     fn follow(parts: &[&str]) -> Vec<(String, Status, u64)> {
-        let mut tally = Tally::new(&["a", "b", "c", "d"]);
+        let mut tracker = Tracker::new(&["a", "b", "c", "d"]);
         parts
             .iter()
             .zip(1..)
-            .for_each(|(part, second)| tally.read(part.as_bytes(), Duration::from_secs(second)));
-        let mut ended: Vec<_> =
-            tally.ended(2).into_iter().map(|test| (test.name, test.status, test.elapsed.as_secs())).collect();
+            .for_each(|(part, second)| tracker.read(part.as_bytes(), Duration::from_secs(second)));
+        let mut ended: Vec<_> = tracker
+            .ended(2)
+            .into_iter()
+            .map(|test| (test.name, test.status, test.elapsed.as_secs()))
+            .collect();
         ended.sort_by(|a, b| a.0.cmp(&b.0));
         ended
     }

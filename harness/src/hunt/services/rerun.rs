@@ -1,4 +1,4 @@
-//! Words the command that hunts a race again.
+//! Builds the command that runs some tests again with the same options.
 
 use crate::build::{Program, ProgramKind};
 use crate::run::libtest;
@@ -19,7 +19,7 @@ impl Rerun {
                     .then(|| "--include-ignored".into());
                 ["--exact".into()].into_iter().chain(ignored).chain(tests.iter().cloned()).collect()
             }
-            // rustdoc splits its filters at spaces, so the item must do, or else the file.
+            // rustdoc splits its filters at spaces, so we filter by the item, or else by the file.
             ProgramKind::Rustdoc => {
                 let item = |test: &String| {
                     test.split(' ')

@@ -1,30 +1,28 @@
-//! Shares the processors among runs by how busy each is, so that one which sleeps holds none.
+//! Shares the processors among runs by how busy each is, so that a run which sleeps holds no processor.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, PoisonError};
 
-use crate::run::CORE;
+use super::load::CORE;
+use super::parallel::lock;
 
 /// However idle they are, only so many runs share a processor. They may all wake at once.
 const RUNS_PER_CORE: usize = 4;
 
-pub(super) fn processors() -> usize {
+pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
-}
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// What a run asks for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Need {
-    /// It starts with this load, once that much of one processor is free.
+pub(crate) enum Need {
+    /// The run is expected to have this load. It starts once that much, or one whole processor, is free.
     Share(u32),
-    Solitude,
+    /// No other run may be under way.
+    Exclusive,
 }
 
-pub(crate) struct Machine {
+pub(crate) struct Processors {
     cores: usize,
     state: Mutex<State>,
     changed: Condvar,
@@ -45,19 +43,19 @@ struct Run {
 }
 
 /// The right to run processes, until it is dropped.
-pub(super) struct Permit<'a> {
-    machine: &'a Machine,
+pub(crate) struct Permit<'a> {
+    processors: &'a Processors,
     ticket: u64,
 }
 
-impl Default for Machine {
+impl Default for Processors {
     fn default() -> Self {
-        Self { cores: processors(), state: Mutex::default(), changed: Condvar::new() }
+        Self { cores: cores(), state: Mutex::default(), changed: Condvar::new() }
     }
 }
 
-impl Machine {
-    pub(super) fn most_runs(&self) -> usize {
+impl Processors {
+    pub(crate) fn most_runs(&self) -> usize {
         self.cores * RUNS_PER_CORE
     }
 
@@ -72,7 +70,7 @@ impl Machine {
         state.runs.is_empty() || (fits && state.runs.len() < self.most_runs())
     }
 
-    pub(super) fn admit(&self, binary: usize, need: Need) -> Permit<'_> {
+    pub(crate) fn admit(&self, binary: usize, need: Need) -> Permit<'_> {
         let mut state = lock(&self.state);
         let ticket = state.issued;
         state.issued += 1;
@@ -83,31 +81,36 @@ impl Machine {
         state.runs.values_mut().for_each(|run| _ = run.neighbours.insert(binary));
         state.runs.insert(ticket, Run { binary, need, neighbours });
         self.changed.notify_all();
-        Permit { machine: self, ticket }
+        Permit { processors: self, ticket }
     }
 }
 
 impl Permit<'_> {
-    pub(super) fn note_load(&self, measured: u32) {
-        let mut state = lock(&self.machine.state);
+    pub(crate) fn note_load(&self, measured: u32) {
+        let mut state = lock(&self.processors.state);
         if let Some(Run { need: Need::Share(load), .. }) = state.runs.get_mut(&self.ticket) {
             *load = load.midpoint(measured);
         }
-        if self.machine.has_room(&state, Need::Share(CORE / 4)) {
-            self.machine.changed.notify_all();
+        if self.processors.has_room(&state, Need::Share(CORE / 4)) {
+            self.processors.changed.notify_all();
         }
     }
 
-    /// The binaries that have had a process beside this one's.
-    pub(super) fn neighbours(&self) -> BTreeSet<usize> {
-        lock(&self.machine.state).runs[&self.ticket].neighbours.clone()
+    pub(crate) fn had_neighbours(&self) -> bool {
+        !lock(&self.processors.state).runs[&self.ticket].neighbours.is_empty()
+    }
+
+    /// The other binaries that have had a process beside this one.
+    pub(crate) fn other_binaries(&self) -> BTreeSet<usize> {
+        let run = &lock(&self.processors.state).runs[&self.ticket];
+        run.neighbours.iter().copied().filter(|&other| other != run.binary).collect()
     }
 }
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        lock(&self.machine.state).runs.remove(&self.ticket);
-        self.machine.changed.notify_all();
+        lock(&self.processors.state).runs.remove(&self.ticket);
+        self.processors.changed.notify_all();
     }
 }
 
@@ -117,16 +120,16 @@ mod tests {
 
     #[test]
     fn a_run_that_sleeps_gives_up_its_processor() {
-        let machine = Machine { cores: 2, ..Machine::default() };
-        let has_room = |need| machine.has_room(&lock(&machine.state), need);
-        let first = machine.admit(0, Need::Share(2 * CORE));
+        let processors = Processors { cores: 2, ..Processors::default() };
+        let has_room = |need| processors.has_room(&lock(&processors.state), need);
+        let first = processors.admit(0, Need::Share(2 * CORE));
         assert!(!has_room(Need::Share(CORE)));
         first.note_load(0);
-        assert!(has_room(Need::Share(CORE)) && !has_room(Need::Solitude));
-        drop(machine.admit(7, Need::Share(CORE)));
-        assert_eq!(first.neighbours(), [7].into());
+        assert!(has_room(Need::Share(CORE)) && !has_room(Need::Exclusive));
+        drop(processors.admit(7, Need::Share(CORE)));
+        assert_eq!(first.other_binaries(), [7].into());
         drop(first);
-        let _alone = machine.admit(0, Need::Solitude);
+        let _alone = processors.admit(0, Need::Exclusive);
         assert!(!has_room(Need::Share(0)));
     }
 }

@@ -1,49 +1,23 @@
-//! All that the runs of one invocation share.
+//! The options of one invocation, and the outcome that its binaries add to.
 
 use std::path::Path;
 use std::sync::Mutex;
 
 use kcsan_presets::{Config, Key};
 
-use super::effort::Effort;
-use super::ledger::Ledger;
-use super::machine::{Machine, lock};
 use super::rerun::Rerun;
 use crate::build::Program;
 use crate::config::filter::Filter;
 use crate::evidence::limitations;
 use crate::evidence::naming::Namer;
+use crate::hunt::data::{Effort, Observer};
 use crate::model::partition::Partition;
-use crate::model::{Outcome, Race, Status, TestResult};
+use crate::model::{Outcome, Status};
+use crate::run::{Processors, lock};
 use crate::verdict::findings::Findings;
 use crate::verdict::merge::NOTHING_CHECKED;
+use crate::verdict::orderings::OrderingTable;
 use crate::verdict::snapshot::Snapshot;
-
-/// What has just happened, for the terminal.
-///
-/// Binaries run side by side, but are told of one after another. Only races come out of turn.
-pub enum Progress<'a> {
-    Binary {
-        id: &'a str,
-        tests: usize,
-    },
-    /// A test that has had all its runs. It is racing if it has [`races`](TestResult::races).
-    Test(&'a TestResult),
-    /// A race that nothing accounts for, when it is first seen.
-    Race(&'a Race),
-    /// How far `orderings` has got in the tests of a binary, and in all.
-    Weakening {
-        id: &'a str,
-        done: usize,
-        tests: usize,
-        needed: usize,
-        orderings: usize,
-    },
-    /// What a test printed, if the user asked to see it.
-    Output(&'a str),
-}
-
-pub type Observer<'a> = &'a (dyn Fn(Progress<'_>) + Sync);
 
 pub(crate) struct Hunt<'a> {
     pub(crate) programs: &'a [Program],
@@ -63,36 +37,36 @@ pub(crate) struct Hunt<'a> {
     pub(crate) findings: Mutex<Findings>,
     pub(crate) outcome: Mutex<Outcome>,
     pub(crate) coverage: Mutex<Coverage>,
-    pub(crate) machine: Machine,
-    /// For `orderings`.
-    pub(crate) ledger: Option<Ledger>,
+    pub(crate) processors: Processors,
+    /// Only `cargo kcsan orderings` has this.
+    pub(crate) orderings: Option<OrderingTable>,
 }
 
-/// What any of the runs did, by which we tell whether they checked anything.
+/// What the runs have done. It tells us whether they checked anything.
 #[derive(Default)]
 pub(crate) struct Coverage {
-    pub(super) was_enabled: bool,
-    pub(super) had_threads: bool,
+    pub(crate) was_enabled: bool,
+    pub(crate) had_threads: bool,
     /// Bits of `wire::limitation`.
-    pub(super) limitations: u32,
-    /// Tests matched, though this shard may hold none of them, or they were only to be listed.
-    pub(super) had_tests: bool,
+    pub(crate) limitations: u32,
+    /// Some test matched the filters, even if it is in another shard or was only listed.
+    pub(crate) had_tests: bool,
 }
 
 impl Hunt<'_> {
-    pub(super) fn scouts(&self) -> bool {
+    pub(crate) fn runs_clocks(&self) -> bool {
         self.config.flag(Key::Scout)
     }
 
-    pub(super) fn warn(&self, warning: String) {
+    pub(crate) fn warn(&self, warning: String) {
         lock(&self.outcome).warnings.push(warning);
     }
 
-    pub(super) fn into_outcome(self) -> Outcome {
+    pub(crate) fn into_outcome(self) -> Outcome {
         let (mut outcome, findings) = (std::mem::take(&mut *lock(&self.outcome)), lock(&self.findings));
         (outcome.races, outcome.suppressed) = findings.sorted();
         let namer = || Namer::new(self.filter.root.clone(), self.config);
-        outcome.orderings = self.ledger.as_ref().map(|ledger| ledger.sorted(&mut namer()));
+        outcome.orderings = self.orderings.as_ref().map(|table| table.sorted(&mut namer()));
         outcome.filters = self.filter.usage(findings.rule_hits());
         outcome.tests.sort_by(|a, b| (&a.binary, &a.name).cmp(&(&b.binary, &b.name)));
         outcome.suspects.sort_by(|a, b| a.test.cmp(&b.test));

@@ -20,7 +20,7 @@ impl Stress {
         Self { seed, level }
     }
 
-    /// Fills in the pauses, and chooses whether to confine the run to one processor.
+    /// Fills in the pauses, and chooses whether to pin the run to one processor.
     pub(crate) fn apply(self, plan: &mut Plan) -> Option<usize> {
         if self.level == 0 {
             return None;

@@ -8,12 +8,12 @@ use kcsan_runtime::wire::registry::{Registry, cut_name, logged_name};
 use crate::evidence::naming::{Namer, thread_name};
 use crate::run::events::RawRace;
 
-/// The start of a name that more tests share than this says nothing.
+/// If more tests than this share the start of a name, we make no guess among them.
 const MOST_GUESSED: usize = 64;
 
 /// The tests of a binary.
-pub(super) struct Roll<'a> {
-    /// Also under the start of their names, for where the runtime could not find the rest.
+pub(crate) struct TestIndex<'a> {
+    /// Each test is also listed under the start of its name, since the runtime may not know the rest.
     by_root: HashMap<String, Vec<&'a str>>,
     places: HashMap<&'a str, usize>,
 }
@@ -23,14 +23,14 @@ fn roots_of(test: &str) -> BTreeSet<ThreadName> {
 }
 
 /// Whether the test has started a thread or a process, or set a signal handler.
-pub(super) fn is_concurrent(registry: &Registry, test: &str) -> bool {
+pub(crate) fn is_concurrent(registry: &Registry, test: &str) -> bool {
     registry.is_concurrent(&logged_name(test.as_bytes()))
         || (registry.whole_name(&logged_name(test.as_bytes())).next().is_none()
             && registry.is_concurrent(&cut_name(test.as_bytes())))
 }
 
-impl<'a> Roll<'a> {
-    pub(super) fn new(tests: impl IntoIterator<Item = &'a str>) -> Self {
+impl<'a> TestIndex<'a> {
+    pub(crate) fn new(tests: impl IntoIterator<Item = &'a str>) -> Self {
         let places: HashMap<&str, usize> = tests.into_iter().zip(0..).collect();
         let mut by_root: HashMap<String, Vec<&str>> = HashMap::new();
         for (&test, root) in
@@ -42,8 +42,8 @@ impl<'a> Roll<'a> {
         Self { by_root, places }
     }
 
-    /// The tests that may be behind these roots, each once and in the order of the list.
-    pub(super) fn behind(&self, roots: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<&'a str> {
+    /// The tests that may have started threads with these root names, each once and in the order of the list.
+    pub(crate) fn behind(&self, roots: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<&'a str> {
         let mut tests = Vec::new();
         for root in roots {
             let named = self.places.get_key_value(root.as_ref()).map(|(test, _)| std::slice::from_ref(test));
@@ -55,7 +55,7 @@ impl<'a> Roll<'a> {
     }
 
     /// The tests that made a race's accesses, sorted, and whether that is a guess.
-    pub(super) fn racing(&self, raw: &RawRace, namer: &mut Namer) -> (Vec<String>, bool) {
+    pub(crate) fn racing(&self, raw: &RawRace, namer: &mut Namer) -> (Vec<String>, bool) {
         let (mut tests, mut is_guess) = (BTreeSet::new(), false);
         for side in [&raw.race.watcher, &raw.race.partner].into_iter().filter(|side| side.size != 0) {
             let [running, spawning] = [&side.stack, &side.spawned_at].map(|stack| {
@@ -92,8 +92,8 @@ mod tests {
     #[test]
     fn a_whole_name_picks_one_test_and_its_start_picks_all() {
         let tests = ["a_long_module::second", "a_long_module::first", "short"];
-        let roll = Roll::new(tests);
-        assert_eq!(roll.behind([thread_name(&logged_name(tests[1].as_bytes()))]), tests[1..2]);
-        assert_eq!(roll.behind(["short", "a_long_module::", "main"]), tests);
+        let index = TestIndex::new(tests);
+        assert_eq!(index.behind([thread_name(&logged_name(tests[1].as_bytes()))]), tests[1..2]);
+        assert_eq!(index.behind(["short", "a_long_module::", "main"]), tests);
     }
 }
