@@ -52,7 +52,7 @@ fn run(words: &[OsString]) -> Result<u8> {
         Command::Run(args) => {
             hunt::run(&args.harness(), Mode::RunInteractively, &args.hunt, None).map(exit_code)
         }
-        // They follow the program's name, `nextest` and `run`.
+        // Nextest's arguments come after the program's name, `nextest` and `run`.
         Command::Nextest(_) => nextest::run(&words[3..]),
         Command::NextestRunner { executable, arguments } => nextest::run_test(&executable, arguments),
         Command::Build(args) => {

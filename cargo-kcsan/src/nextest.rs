@@ -39,7 +39,7 @@ pub fn run(words: &[OsString]) -> Result<u8> {
     news?;
     let verdict = match outcome.verdict() {
         Verdict::Failure if outcome.interrupted => Verdict::Interrupted,
-        // As when no test was chosen, or a setup script failed.
+        // Nextest also fails when no test was chosen, or when a setup script failed.
         Verdict::Clean if code != Some(0) => Verdict::Failure,
         verdict => verdict,
     };

@@ -22,7 +22,9 @@ pub fn run(OrderingsArgs { fail_under, test }: &OrderingsArgs) -> Result<u8> {
     );
     let outcome = hunt::run(&harness, Mode::Orderings, &test.hunt, test.partition)?;
     let all = outcome.orderings.as_deref().unwrap_or_default();
-    let is_short = |percent: &f64| (orderings::needed(all) as f64) * 100.0 < percent * all.len() as f64;
+    // If no ordering was found, none was checked, so the share is 0.
+    let is_short =
+        |percent: &f64| (orderings::needed(all) as f64) * 100.0 < percent * all.len().max(1) as f64;
     match fail_under.filter(is_short) {
         Some(percent) if outcome.verdict() == Verdict::Clean => {
             _ = Stream::Stderr

@@ -1,4 +1,4 @@
-//! What is said of bad configuration.
+//! The error for bad configuration.
 
 use std::fmt;
 

@@ -9,7 +9,7 @@ use crate::{Error, PRESETS, suggestion, syntax};
 #[derive(Clone, Debug)]
 struct Given {
     setting: Setting,
-    /// A built-in preset's choice gives way when the user breaks its dependency.
+    /// A value from a built-in preset is dropped if the user turns off an option that it depends on.
     built_in: bool,
 }
 
@@ -45,7 +45,7 @@ impl Layers {
         Ok(layers)
     }
 
-    /// `origin` words the place of a line.
+    /// `origin` describes where a line is, for error messages.
     pub fn from_text(preset: &str, text: &str, origin: impl Fn(usize) -> String) -> Result<Self, Error> {
         let mut layers = Self { preset: preset.into(), given: vec![None; OPTIONS.len()] };
         for (number, line) in (1..).zip(text.lines()) {

@@ -83,7 +83,7 @@ options! {
         "Check the runtime when a process starts.";
     VolatileIsMarked "VOLATILE_IS_MARKED" Shape::Follows(Key::Strict, false), None,
         "Count an aligned volatile access of up to a word as marked.";
-    Scout "SCOUT" ON, None,
+    Clocks "SCOUT" ON, None,
         "Run the clocks, aim watchpoints at what they cannot prove, and vary the schedule.";
     StallBudgetPercent "STALL_BUDGET_PERCENT" number(5, 0, 100), None,
         "The share of the time that sampled stalls may take. With 0 they spin, and have no limit.";

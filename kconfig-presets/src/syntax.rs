@@ -52,7 +52,7 @@ pub(crate) fn assignment(text: &str) -> Result<(&str, &str), String> {
         .ok_or_else(|| format!("expected NAME=VALUE, found `{}`", excerpt(text)))
 }
 
-/// Whether it belongs to the rest of a kernel's configuration, and is no slip for one of ours.
+/// Whether it belongs to the rest of a kernel's configuration, and is no typo for one of ours.
 pub(crate) fn is_foreign(name: &str) -> bool {
     let Some(name) = name.strip_prefix("CONFIG_") else { return false };
     let is_slip = || {

@@ -89,3 +89,29 @@ fn ctrl_c_keeps_the_races_of_a_running_test() {
         if code == Some(66) { Ok(()) } else { Err(format!("a race, with exit code {code:?}")) }
     });
 }
+
+#[test]
+fn a_custom_harness_gets_only_what_nextest_gives_it() {
+    let main = r#"
+        static mut TOTAL: u32 = 0;
+        fn races() { let other = std::thread::spawn(|| unsafe { TOTAL += 1 }); unsafe { TOTAL += 1 }; other.join().unwrap() }
+        fn waits() {
+            std::thread::spawn(|| loop { std::thread::park() });
+            std::thread::park_timeout(std::time::Duration::from_millis(1500));
+        }
+        fn main() {
+            let mut words: Vec<String> = std::env::args().skip(1).collect();
+            words.sort();
+            match &*words.join(" ") {
+                "--format --list terse" => println!("races: test\nwaits: test\nunwanted: test"),
+                "--format --ignored --list terse" => {}
+                "--exact --nocapture races" => races(),
+                "--exact --nocapture waits" => waits(),
+                other => panic!("{other}"),
+            }
+        }"#;
+    let project = Project::new("[[test]]\nname = 'own'\nharness = false", "");
+    project.write("tests/own.rs", main);
+    assert_eq!(until_race(&project, "races").outcome.races[0].tests, ["races"]);
+    assert_eq!(nextest(&project, "waits").exiting(0).outcome.tests.len(), 1);
+}

@@ -28,6 +28,29 @@ fn a_failure_that_never_comes_again_counts_also_beside_another_binary() {
 }
 
 #[test]
+fn a_failure_counts_if_any_test_fails_in_the_control_or_chance_explains_it() {
+    hunt("--test cases collide -- --test-threads 2").exiting(101).saying("the device is busy");
+    hunt("--test cases unlucky").exiting(101).saying("an unlucky input");
+}
+
+#[test]
+fn a_test_on_its_own_is_captured() {
+    hunt("--test cases prints_beside --runs 3").exiting(0).not_saying("warning");
+}
+
+#[test]
+fn a_test_that_a_daemon_will_wake_is_not_deadlocked() {
+    hunt("--test cases daemon --runs 1").exiting(0).not_saying("deadlock");
+}
+
+#[test]
+fn a_bad_number_of_test_threads_fails_as_under_cargo() {
+    let project = Project::fixture("verdicts").with_variable("RUST_TEST_THREADS", "many");
+    project.hunt("test --test cases one_thread").exiting(101).saying("RUST_TEST_THREADS is `many`");
+    project.hunt("test --test cases one_thread -- --test-threads 1").exiting(0);
+}
+
+#[test]
 fn a_race_that_only_the_first_run_has_is_reported() {
     hunt_until("--test cases cold_cache", 66).saying("src/lib.rs:16");
 }

@@ -78,7 +78,7 @@ pub enum NextestCommand {
     /// Run the tests. A race fails its test
     #[command(disable_help_flag = true)]
     Run {
-        // Only lets them pass: `NextestArgs` reads them, with a leading `--` that clap would drop.
+        // clap only accepts these. `NextestArgs` parses them, since clap would drop a leading `--`.
         #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "ARGS")]
         _words: Vec<OsString>,
     },

@@ -1,4 +1,4 @@
-//! Parts the words after `nextest run` into ours and nextest's.
+//! Splits the words after `nextest run` into ours and nextest's.
 
 use std::ffi::OsString;
 
@@ -46,7 +46,7 @@ impl NextestArgs {
         Ok(Self { passed_on, ..Self::try_parse_from(ours)? })
     }
 
-    /// Without `--quiet`, which nextest does not take.
+    /// These are our options without `--quiet`, which nextest does not take.
     pub fn harness(&self) -> Harness {
         let respell = |word: String| match word.split_once('=') {
             Some(("--cargo-profile", name)) => format!("--profile={name}"),

@@ -11,7 +11,7 @@ use crate::output::Stream;
 
 /// GitHub refuses a larger matrix, and an empty one.
 const MAX_JOBS: usize = 256;
-/// Leaves room in a file name and a cache key.
+/// A job's name must fit in a file name and a cache key, with room to spare.
 const MAX_NAME_CHARS: usize = 100;
 
 #[derive(Debug, clap::Args)]
@@ -40,13 +40,13 @@ pub(super) struct Matrix {
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Job {
-    /// Unique, and fit to name a file, an artifact and a cache.
+    /// The name is unique, and can name a file, an artifact and a cache.
     pub name: String,
     preset: String,
     partition: String,
-    /// Separated by spaces. Empty leaves the choice to cargo.
+    /// The packages, separated by spaces. If there are none, cargo chooses.
     packages: String,
-    /// With none, the workflow chooses.
+    /// If no runner is given, the workflow chooses.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     runner: Option<String>,
 }
@@ -71,7 +71,7 @@ impl MatrixArgs {
         Ok(Stream::Stdout.write(&format!("{}\n", serde_json::to_string(&matrix)?))?)
     }
 
-    /// Each once, and at least one. A file's path starts at `base`, where the jobs run.
+    /// Returns at least one preset, without duplicates. A file's path starts at `base`, where the jobs run.
     pub fn presets(&self, base: &Path) -> Result<Vec<String>> {
         if self.presets.is_empty() {
             return Ok(vec![workspace::preset(self.manifest_path.as_deref(), base)?]);
@@ -81,7 +81,7 @@ impl MatrixArgs {
         Ok(presets.into_iter().map(str::to_owned).collect())
     }
 
-    /// Each once. Every one of them needs a job for each of so many `presets`.
+    /// Returns the runners without duplicates. Each of them needs a job for each preset.
     pub fn runners(&self, presets: usize) -> Result<Vec<&str>> {
         let (runners, most) = (each_once(&self.runners), MAX_JOBS / presets);
         ensure!(

@@ -68,7 +68,7 @@ impl MergeArgs {
         Ok(files)
     }
 
-    /// It only places annotations, so merging also works where there is no checkout.
+    /// The workspace is needed only to place annotations, so merging also works where there is no checkout.
     fn workspace_root(&self) -> Result<PathBuf> {
         match workspace::read(self.manifest_path.as_deref()) {
             Ok(workspace) => Ok(workspace.workspace_root.into()),
@@ -105,7 +105,7 @@ fn describe(outcome: &Outcome) -> String {
 
 fn exit_code(outcome: &Outcome) -> u8 {
     match outcome.verdict() {
-        // It was a shard that was interrupted, not the merge.
+        // A shard was interrupted, and the merge itself was not.
         Verdict::Interrupted => Verdict::Failure.exit_code(),
         verdict => verdict.exit_code(),
     }

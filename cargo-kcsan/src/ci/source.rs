@@ -57,7 +57,7 @@ impl Source {
         Self::of_origin(&installed_from().unwrap_or_else(built_in), repository)
     }
 
-    /// What the user must see to before a job can install from here.
+    /// What the user must do before a job can install from here.
     pub fn caveat(&self) -> Option<&'static str> {
         match self {
             Self::Registry if installed_from().as_deref() != Some(CRATES_IO) => {
@@ -83,7 +83,7 @@ impl Source {
             ("git", None) => is_public(url).then(|| Self::Git(format!("{url}#{commit}"))),
             ("git", Some(clone)) => Self::upstream(clone, commit),
             ("path", Some(directory)) => Self::directory(directory, repository).or_else(|| {
-                // Changes that were never committed are nowhere else.
+                // A runner cannot fetch changes that were never committed.
                 git(directory, &["ls-files", "--error-unmatch", "Cargo.toml"])?;
                 git(directory, &["diff", "--quiet", "HEAD"])?;
                 Self::upstream(directory, &git(directory, &["rev-parse", "HEAD"])?)
@@ -142,7 +142,7 @@ fn has_credentials(url: &str) -> bool {
     web_authority(url).is_some_and(|authority| authority.contains('@'))
 }
 
-/// Judged by its form alone: a name on the web that asks for no key.
+/// We judge by the URL alone: it must name a host on the web, and need no key.
 fn is_public(url: &str) -> bool {
     let host = web_authority(url).and_then(|authority| authority.split(':').next()).unwrap_or_default();
     let is_top_level = |label: &str| {

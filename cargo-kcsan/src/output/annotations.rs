@@ -6,7 +6,7 @@ use super::finding::{clipped, problems};
 use super::inert;
 use super::repository::{Repository, SourceLine};
 
-/// GitHub shows no more error annotations for one step.
+/// GitHub shows at most this many error annotations for one step.
 const MAX_ERRORS: usize = 10;
 /// The runner cuts a message at 4096 characters. A whole command of that many bytes is within it.
 const MAX_COMMAND_BYTES: usize = 4096;

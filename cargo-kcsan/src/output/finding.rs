@@ -1,4 +1,4 @@
-//! Words what went wrong, the same for every format. The text is not yet escaped.
+//! Describes what went wrong, in the same words for every format. The text is not yet escaped.
 
 use kcsan_harness::{Outcome, Status, TestResult};
 
@@ -12,7 +12,7 @@ pub fn problems(outcome: &Outcome) -> Vec<Problem> {
     run_problems(outcome).into_iter().chain(outcome.tests.iter().filter_map(test_problem)).collect()
 }
 
-/// Those that belong to no one test.
+/// The problems that belong to no single test.
 pub fn run_problems(outcome: &Outcome) -> Vec<Problem> {
     let required = outcome.unseen.iter().filter(|race| race.required).map(|race| Problem {
         title: format!("required race did not show: {}", race.title),

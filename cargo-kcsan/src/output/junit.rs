@@ -10,7 +10,7 @@ use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 use super::finding::{run_problems, test_problem};
 use super::inert::printable;
 
-/// Also the suite of failures that belong to no test.
+/// This also names the suite of the failures that belong to no test.
 const TOOL: &str = "cargo-kcsan";
 
 pub(super) fn render(outcome: &Outcome) -> Result<String> {

@@ -50,7 +50,7 @@ fn detail(entry: &AtomicOrdering) -> String {
     super::inert::inert(&format!(" {what}{}", proof.unwrap_or_default())).into_owned()
 }
 
-/// What a reader must know in order not to take the list for more than it is.
+/// The notes that say what the list does not prove.
 pub fn caveats(all: &[AtomicOrdering]) -> impl Iterator<Item = &'static str> {
     let caveats = [
         (

@@ -14,7 +14,7 @@ use super::orderings;
 const MAX_BYTES: usize = 1 << 20;
 const MAX_TITLE_BYTES: usize = 1 << 10;
 const MAX_DETAIL_BYTES: usize = 32 << 10;
-/// Kept free for the line that counts what was left out.
+/// This much is kept free for the line that counts what was left out.
 const FOOTER_BYTES: usize = 100;
 
 pub(super) fn append(path: &Path, outcome: &Outcome) -> Result<()> {

@@ -7,7 +7,7 @@ pub(super) fn under_actions() -> bool {
     env::var_os("GITHUB_ACTIONS").is_some_and(|value| value == "true")
 }
 
-/// The runner reads commands from both, but keeps their order only within one.
+/// The runner reads commands from both streams, but keeps their order only within one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
     Stdout,

@@ -43,7 +43,7 @@ impl Terminal {
         Self { stream, color, shows_progress, printed: Mutex::default(), bar }
     }
 
-    /// A closed pipe must not cost the exit code or the files.
+    /// Errors are ignored, so that a closed pipe does not lose the exit code or the files.
     fn print(&self, text: &str) {
         let write = || match self.stream {
             Stream::Stdout => {
@@ -69,7 +69,7 @@ impl Terminal {
     pub fn show(&self, progress: Progress<'_>) {
         match progress {
             Progress::Output(text) => self.print(&inert(text)),
-            // Half a race may yet be completed.
+            // A race with one side waits, since a later run may show both.
             Progress::Race(race) if race.accesses.len() == 2 => self.print_once(race),
             _ if !self.shows_progress => {}
             Progress::Race(_) | Progress::Binary { tests: 0, .. } | Progress::Weakening { tests: 0, .. } => {}

@@ -32,7 +32,7 @@ macro_rules! assert_races_snapshot {
 pub fn normalized(races: &[Race]) -> String {
     let by_identity: BTreeMap<Identity, &Race> =
         races.iter().map(|race| (Identity::of(race), race)).collect();
-    // Whether half of a race shows beside the whole is a matter of chance.
+    // A race may also show with one side only. That is up to chance, so such a copy is left out.
     let whole =
         by_identity.iter().filter(|(half, _)| !by_identity.keys().any(|whole| half.is_half_of(whole)));
     let texts: Vec<String> = whole.map(|(_, race)| race.normalized()).collect();

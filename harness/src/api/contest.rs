@@ -39,7 +39,7 @@ impl Default for Contest<'_> {
     }
 }
 
-/// Ends the contest when a thread leaves it, by a panic too.
+/// Ends the contest when a thread returns or panics.
 struct Stop<'a>(&'a AtomicBool);
 
 impl Drop for Stop<'_> {

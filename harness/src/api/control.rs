@@ -1,6 +1,6 @@
 //! The kernel's debugfs file and module parameters, for a running process.
 //!
-//! The session is reached through `/proc`, so the kernel decides who may, and nothing is left behind.
+//! The session is reached through `/proc`, so the kernel checks the permissions, and nothing is left behind.
 
 use std::fmt::Write;
 use std::os::unix::fs::MetadataExt;

@@ -26,7 +26,7 @@ pub enum Mode {
     /// `Test`, and then again with orderings weakened.
     Orderings,
     Run,
-    /// `Run`, with the program's first run on our own streams.
+    /// `Run`, with the program's first run attached to our terminal.
     RunInteractively,
 }
 
@@ -82,7 +82,7 @@ impl<'a> Invocation<'a> {
         &self.project.root
     }
 
-    /// Before the runs, so that a damaged file costs no time.
+    /// Call this before the runs, so that a damaged file is reported at once.
     pub fn load_snapshot(&mut self) -> Result<()> {
         self.snapshot = Some(Snapshot::load(&self.project.root, self.config.preset_name())?);
         Ok(())
@@ -124,7 +124,7 @@ impl<'a> Invocation<'a> {
         Outcome {
             schema: Outcome::SCHEMA,
             preset: self.config.preset().into(),
-            // Small enough for any reader of the JSON to keep exact.
+            // The seed has 32 bits, so that any reader of the JSON keeps it exact.
             seed: self.harness.seed.unwrap_or_else(|| rand::random::<u32>().into()),
             partition: self.partition.map(|partition| partition.to_string()),
             packages: self.project.arguments.packages(),

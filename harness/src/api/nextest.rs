@@ -83,7 +83,7 @@ impl Invocation<'_> {
 }
 
 /// Ctrl-C reaches nextest too, and at a second signal it kills the runners with what they have found.
-/// So it gets time to end by itself before it is told of a signal that only we may have had.
+/// So we give it time to end, and only then send it a signal, in case ours did not reach it.
 fn wait_for(mut nextest: Child) -> Result<ExitStatus> {
     const GRACE: Duration = Duration::from_secs(3);
     let mut interrupted = None;
@@ -103,7 +103,7 @@ fn join(blank: Outcome, directory: &Path, status: ExitStatus) -> Result<Outcome>
     let mut parts = vec![Outcome { partition: None, ..blank.clone() }];
     for entry in fs_err::read_dir(directory)? {
         let file = entry?.path();
-        // A runner that was killed may have left a draft.
+        // A runner that was killed may have left a temporary file.
         if file.extension() == Some("json".as_ref()) {
             parts.push(Outcome::read_json(&file)?);
         }
@@ -112,7 +112,7 @@ fn join(blank: Outcome, directory: &Path, status: ExitStatus) -> Result<Outcome>
     for part in parts.iter_mut().filter(|part| part.interrupted && interrupt::is_requested()) {
         part.tests.retain(|test| test.status != Status::TimedOut);
     }
-    // Whether a retry makes up for a failure is for nextest to say. None makes up for a race.
+    // Nextest decides whether a test that passed on a retry has failed. A race counts in any case.
     if status.success() {
         let tests = parts.iter_mut().flat_map(|part| &mut part.tests);
         for test in tests.filter(|test| test.status.is_failure()) {
@@ -142,7 +142,7 @@ impl NextestRunner {
         &self.plan.command_line
     }
 
-    /// Returns the outcome without the races that a snapshot holds or is about to.
+    /// Returns the outcome without the races that the snapshot holds or that `--bless` will record.
     ///
     /// When nextest only asks for the binary's tests, this process becomes that binary.
     pub fn run(
@@ -162,9 +162,13 @@ impl NextestRunner {
             return Err(error).with_context(|| format!("cannot run {}", words[0].display()));
         }
         interrupt::catch_signals();
-        // Nextest demands libtest's command line of a custom harness too.
-        let program = Program::new(&project, (launch, false), &artifacts, "test")?;
-        let program = Program { kind: ProgramKind::Libtest, ..program };
+        let mut program = Program::new(&project, (launch, false), &artifacts, "test")?;
+        // A custom harness promises nextest only to run the one test that it names, with the arguments
+        // that it gives. So it runs as a whole program, under the name of that test.
+        let test = arguments.iter().map(|word| word.to_string_lossy()).find(|word| !word.starts_with("--"));
+        if let (ProgramKind::Whole(name), Some(test)) = (&mut program.kind, test) {
+            *name = test.into();
+        }
         let binary = program.id.clone();
 
         let harness = harness.seed(seed).args(arguments);
@@ -174,7 +178,7 @@ impl NextestRunner {
         let built = Built { programs: vec![program], artifacts, unhooked: Vec::new() };
         let mut outcome =
             invocation.hunt_in(&built, None, Mode::Test, invocation.blank_outcome(), observer)?;
-        // It is nextest that stops a test, at its time limit or when the run is cancelled.
+        // An interrupt here comes from nextest, at its time limit or when the run is cancelled.
         if outcome.interrupted && outcome.tests.is_empty() {
             let name = std::env::var("NEXTEST_TEST_NAME").unwrap_or_else(|_| "(stopped)".into());
             outcome.tests.push(TestResult {

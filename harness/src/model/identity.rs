@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::model::{Race, RaceKind, Site};
+use crate::model::{Access, Frame, Race, RaceKind, Site};
 
 /// Sites come first so that a sorted file keeps a module's races together.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,6 +52,14 @@ impl Identity {
 }
 
 impl Race {
+    /// Whether its stacks have no symbols, as in a stripped binary. All such races of a file share one id.
+    pub(crate) fn is_nameless(&self) -> bool {
+        self.accesses.iter().all(|Access { site, frames, .. }| {
+            let has_name = |frame: &Frame| frame.file.is_some() || frame.function.contains("::");
+            site.statement.is_empty() && !site.function.contains("::") && !frames.iter().any(has_name)
+        })
+    }
+
     /// The race as text that is the same in every run, for `insta::assert_snapshot!`.
     ///
     /// It holds what a snapshot file holds: the kind, and each access's function and statement.

@@ -20,10 +20,10 @@ pub struct AtomicOrdering {
     /// The text of the line.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
-    /// If it is needed: the test that races without it.
+    /// The test that races without it, if it is needed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub test: Option<String>,
-    /// And the two accesses that race, each by its first frame outside std.
+    /// The two accesses of that race, each by its first frame outside std.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub accesses: Vec<Frame>,
 }

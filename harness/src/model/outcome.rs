@@ -48,7 +48,7 @@ pub struct TestResult {
     pub status: Status,
     pub runs: u32,
     pub seconds: f64,
-    /// The ids of the races that it showed, but for those that a filter or the snapshot accounted for.
+    /// The ids of the races that it showed, except those that a filter or the snapshot accounted for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub races: Vec<String>,
     /// The start and end of what the test printed, unless it passed.
@@ -89,7 +89,7 @@ pub struct UnseenRace {
     pub required: bool,
 }
 
-/// Two accesses that the clocks took for unordered. Unproven.
+/// Two accesses that the clocks took for unordered, with no proof that they race.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Suspect {

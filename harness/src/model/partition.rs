@@ -10,7 +10,7 @@ use crate::base::digest;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Partition {
     pub(crate) scheme: Scheme,
-    /// From 1.
+    /// Shards are numbered from 1.
     pub(crate) index: u64,
     pub(crate) count: u64,
 }

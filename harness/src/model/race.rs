@@ -69,9 +69,9 @@ pub struct Access {
     /// The kernel's id of the thread.
     pub thread: u32,
     pub thread_name: String,
-    /// 0 for the earlier access of a proof by order, where it is not known.
+    /// The processor. It is not known, and 0, for the earlier access of a proof by order.
     pub cpu: u32,
-    /// Made by a signal handler.
+    /// A signal handler made the access.
     pub interrupt: bool,
     pub site: Site,
     /// Innermost first, inlined frames included. The first frame outside std is where the race is.
@@ -191,7 +191,7 @@ pub(crate) fn first_outside_std(frames: &[Frame]) -> Option<&Frame> {
 impl Frame {
     /// Whether this is code of Rust's, C's or C++'s standard library.
     pub(crate) fn is_std(&self) -> bool {
-        // The second is where Debian's Rust has them.
+        // Debian's Rust has its sources under `/usr/src`.
         const STD_FILES: [&str; 5] =
             ["/rustc/", "/usr/src/rustc-", "/rust/deps/", "library/", "/usr/include/c++/"];
         const STD_CRATES: [&str; 5] = ["core::", "alloc::", "std::", "test::", "__rustc::"];

@@ -1,9 +1,9 @@
-//! Confines a thread, and so the processes that it starts, to one processor.
+//! Pins a thread, and so the processes that it starts, to one processor.
 
 /// Gives the thread its processors back when dropped.
-pub(super) struct Confinement(libc::cpu_set_t);
+pub(super) struct Pinned(libc::cpu_set_t);
 
-impl Confinement {
+impl Pinned {
     /// `choice` picks among the allowed processors.
     pub(super) fn enter(choice: usize) -> Option<Self> {
         // SAFETY: zeros are an empty set, and the indices are within it.
@@ -19,7 +19,7 @@ impl Confinement {
     }
 }
 
-impl Drop for Confinement {
+impl Drop for Pinned {
     fn drop(&mut self) {
         allow(&self.0);
     }
@@ -35,12 +35,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_process_started_meanwhile_is_confined() {
+    fn only_a_process_started_meanwhile_is_pinned() {
         let processors = || std::process::Command::new("nproc").output().unwrap().stdout;
         let before = processors();
-        let confinement = Confinement::enter(7).unwrap();
+        let pinned = Pinned::enter(7).unwrap();
         assert_eq!(processors(), b"1\n");
-        drop(confinement);
+        drop(pinned);
         assert_eq!(processors(), before);
     }
 }

@@ -1,4 +1,4 @@
-//! Tells a program that can only run under an emulator.
+//! Detects a program that needs an emulator.
 
 use std::fs::File;
 use std::io::Read;

@@ -21,7 +21,7 @@ pub(crate) struct RawRace {
     pub(crate) race: wire::Race,
     pub(crate) blame: Vec<Blame>,
     pub(crate) modules: Modules,
-    /// Those of the watcher and the partner, whole.
+    /// The full names of the watcher's thread and of the partner's.
     pub(crate) thread_names: [String; 2],
 }
 

@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 use kcsan_runtime::wire::postmortem;
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
-/// For this long, no thread may so much as wake.
+/// We call it a deadlock only after no thread has woken for this long.
 const STILL_FOR: Duration = Duration::from_millis(600);
 
 pub(super) struct DeadlockDetector {
     /// libtest's main thread waits with a limit, but only so as to print that a test is slow.
     is_libtest: bool,
     last_look: Instant,
-    /// Each waiting thread with its counts of context switches, and since when they have been so.
+    /// The context switches of each waiting thread, and when those counts last changed.
     still: Option<(Vec<(u32, String)>, Instant)>,
 }
 
@@ -23,8 +23,8 @@ impl DeadlockDetector {
     }
 
     /// Whether every thread waits with no time limit, and nothing outside them could end that.
-    /// `expects_alarm` is asked last.
-    pub(super) fn is_deadlocked(&mut self, process: u32, expects_alarm: impl FnOnce() -> bool) -> bool {
+    /// `expects_signal` is slow, so it is called last.
+    pub(super) fn is_deadlocked(&mut self, process: u32, expects_signal: impl FnOnce() -> bool) -> bool {
         if self.last_look.elapsed() < LOOK_EVERY {
             return false;
         }
@@ -35,7 +35,7 @@ impl DeadlockDetector {
         }
         self.still.as_ref().is_some_and(|(_, since)| since.elapsed() >= STILL_FOR)
             && !may_be_woken(process)
-            && !expects_alarm()
+            && !expects_signal()
     }
 
     fn waiting(&self, process: u32) -> Option<Vec<(u32, String)>> {
@@ -68,7 +68,7 @@ struct FutexWait {
 }
 
 impl FutexWait {
-    /// From the number of a system call and its arguments.
+    /// Parses a line of `/proc/PID/syscall`, which holds the call's number and its arguments.
     fn parse(call: &str) -> Option<Self> {
         let mut words = call.split(' ');
         words.next().filter(|number| number.parse() == Ok(libc::SYS_futex))?;
@@ -93,14 +93,21 @@ fn is_in_shared_memory(maps: &str, address: u64) -> bool {
     maps.lines().any(|line| holds(line) == Some(true))
 }
 
-pub(super) fn catches_alarm(process: u32) -> bool {
+/// Whether it has a handler that an alarm or any other process could set off, as a daemon does to say
+/// that it is ready.
+pub(super) fn catches_signals(process: u32) -> bool {
+    use libc::{SIGABRT, SIGBUS, SIGCHLD, SIGFPE, SIGILL, SIGSEGV, SIGTRAP};
+    // The runtime and std catch the signals of a crash, and libc keeps those from 32 to SIGRTMIN for itself.
+    let internal =
+        [SIGILL, SIGTRAP, SIGABRT, SIGBUS, SIGFPE, SIGSEGV, SIGCHLD].into_iter().chain(32..libc::SIGRTMIN());
+    let internal: u64 = internal.map(|signal| 1 << (signal - 1)).sum();
     let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
     let caught =
         status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigCgt:")?.trim(), 16).ok());
-    caught.is_none_or(|signals| signals >> (libc::SIGALRM - 1) & 1 != 0)
+    caught.is_none_or(|signals| signals & !internal != 0)
 }
 
-/// By a signal from a timer, or from a process that it started.
+/// Whether it has a timer or a child process, either of which could wake it.
 fn may_be_woken(process: u32) -> bool {
     let read = |file| fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default();
     let is_relative = |other: &u32| {

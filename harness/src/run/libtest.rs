@@ -8,9 +8,9 @@ use crate::model::Status;
 /// The user's arguments, sorted by what we do with them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Arguments {
-    /// Those that choose tests.
+    /// These arguments choose tests.
     pub(crate) filters: Vec<String>,
-    /// Those that every run gets.
+    /// Every run gets these arguments.
     pub(crate) passed_on: Vec<String>,
     pub(crate) runs_ignored: bool,
     pub(crate) only_ignored: bool,
@@ -24,11 +24,12 @@ pub(crate) struct Arguments {
 /// The tests of one run.
 #[derive(Clone, Copy)]
 pub(crate) struct Selection<'a> {
-    /// In the order in which they are listed.
+    /// The names, in the order in which the binary lists them.
     pub(crate) names: &'a [&'a str],
-    /// They are just what the user's filters choose.
+    /// The user's filters choose exactly these tests.
     pub(crate) is_all: bool,
     pub(crate) threads: usize,
+    pub(crate) is_uncaptured: bool,
 }
 
 impl Arguments {
@@ -47,7 +48,7 @@ impl Arguments {
                         ("--test-threads", _, Ok(threads @ 1..)) => parsed.threads = Some(threads),
                         ("--format", "pretty" | "terse", _) | ("--color", "auto" | "always" | "never", _) => {
                         }
-                        // libtest has its own words for what is wrong with it.
+                        // A bad value is passed on, so that libtest reports it.
                         _ => parsed.passed_on.push(format!("{flag}={value}")),
                     }
                 }
@@ -66,7 +67,7 @@ impl Arguments {
         parsed
     }
 
-    /// Parts rustdoc's command line into its own arguments and those that it hands to libtest.
+    /// Splits rustdoc's command line into its own arguments and those that it hands to libtest.
     pub(crate) fn split_from_rustdoc(given: &[OsString]) -> (Vec<&OsString>, Self) {
         let (mut own, mut handed_on) = (Vec::new(), Vec::new());
         let mut words = given.iter();
@@ -80,7 +81,7 @@ impl Arguments {
         self.runs_ignored.then_some(if self.only_ignored { "--ignored" } else { "--include-ignored" })
     }
 
-    /// Our own form of output, unless the user's is one that libtest must refuse.
+    /// Returns `fixed` and then the user's flags. A user's flag replaces the fixed one of the same name.
     fn after<'a>(&'a self, fixed: &'a [&'a str]) -> impl Iterator<Item = &'a str> {
         let is_free = |flag: &&str| {
             let name = flag.split_inclusive('=').next().unwrap_or(flag);
@@ -90,7 +91,7 @@ impl Arguments {
         fixed.iter().copied().filter(is_free).chain(self.ignored_flag()).chain(given)
     }
 
-    /// The same choice of tests, with output that `results` can read.
+    /// Returns arguments that choose the user's tests and give output that `results` can read.
     pub(crate) fn to_report(&self) -> impl Iterator<Item = &str> {
         self.after(&["--format=pretty", "--color=never"]).chain(self.filters.iter().map(String::as_str))
     }
@@ -100,10 +101,9 @@ impl Arguments {
         self.after(fixed).chain(self.filters.iter().map(String::as_str)).map(Into::into).collect()
     }
 
-    /// The output of a test on its own is not left to libtest, which would lose it in a crash.
     pub(super) fn to_run(&self, tests: Selection<'_>) -> Vec<OsString> {
         let mut words: Vec<OsString> = vec![format!("--test-threads={}", tests.threads).into()];
-        words.extend((self.shows_output || tests.names.len() == 1).then(|| "--nocapture".into()));
+        words.extend((self.shows_output || tests.is_uncaptured).then(|| "--nocapture".into()));
         words.extend(self.after(&["--color=never"]).map(Into::into));
         if tests.is_all {
             words.extend(self.filters.iter().map(Into::into));
@@ -159,7 +159,7 @@ mod tests {
         assert_eq!(parsed.filters, ["a=b", "--skip=slow", "--exact"]);
         assert_eq!((parsed.threads, parsed.only_ignored), (Some(1), true));
         assert_eq!(
-            parsed.to_run(Selection { names: &["x"], is_all: false, threads: 1 }),
+            parsed.to_run(Selection { names: &["x"], is_all: false, threads: 1, is_uncaptured: true }),
             ["--test-threads=1", "--nocapture", "--color=never", "--ignored", "--bench", "--exact", "x"]
         );
     }

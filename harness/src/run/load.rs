@@ -7,7 +7,7 @@ use super::hang::threads;
 /// The load of one busy processor.
 pub(crate) const CORE: u32 = 1000;
 const PERIOD: Duration = Duration::from_millis(8);
-/// Threads cost more to look at than the clock, so fewer readings do, and only at so many.
+/// Counting runnable threads is slow, so only one reading in this many does it, for at most `MOST_THREADS`.
 const READINGS_PER_COUNT: u32 = 4;
 const MOST_THREADS: usize = 32;
 
@@ -44,7 +44,7 @@ fn is_runnable(process: u32, thread: u32) -> bool {
     stat.rsplit(|&byte| byte == b')').next().is_some_and(|fields| fields.starts_with(b" R"))
 }
 
-/// What all threads of a running process have used so far.
+/// The processor time that all threads of a running process have used so far.
 fn processor_time(process: u32) -> Duration {
     let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
     // SAFETY: each writes one value.

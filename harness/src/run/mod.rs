@@ -20,4 +20,4 @@ pub(crate) use self::process::{Launch, Supervision};
 pub(crate) use self::processors::{Need, Permit, Processors, cores};
 pub(crate) use self::session::Session;
 pub(crate) use self::tracker::Ended;
-pub(crate) use self::trial::{Finished, Trial};
+pub(crate) use self::trial::{Extension, Finished, Trial};

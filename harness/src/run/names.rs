@@ -3,7 +3,7 @@
 use kcsan_runtime::wire::ThreadName;
 use kcsan_runtime::wire::registry::{Registry, cut_name};
 
-/// A thread that was given no name has the start of its parent's, so it goes by its test's.
+/// An unnamed thread inherits the first 15 bytes of its parent's name, so we show its test's full name.
 pub(super) fn whole(registry: Option<&Registry>, name: &ThreadName, root_name: &ThreadName) -> String {
     let look_up = |logged| registry.map(|registry| registry.whole_name(logged).collect::<Vec<u8>>());
     let own = look_up(name).filter(|own| !own.is_empty());

@@ -12,13 +12,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::affinity::Confinement;
+use super::affinity::Pinned;
 use crate::base::interrupt;
 use crate::model::Status;
 
 /// A running program is looked at when it prints, and at least this often.
 const TICK: Duration = Duration::from_millis(10);
-/// Between SIGTERM and SIGKILL.
+/// A process gets this long between SIGTERM and SIGKILL.
 const GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
@@ -32,15 +32,15 @@ pub(crate) struct Launch {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Supervision {
-    /// How much of the start of the output to keep, and of its end. With `None` it has our own streams.
+    /// How much of the start of the output to keep, and of its end. With `None`, it inherits our streams.
     pub(crate) kept_bytes: Option<usize>,
-    /// Confines it to one of the allowed processors, chosen by this number.
+    /// The process is pinned to one of the allowed processors, chosen by this number.
     pub(crate) one_processor: Option<usize>,
 }
 
 pub(crate) struct Ending {
     pub(crate) status: Status,
-    /// What ended it, if it crashed.
+    /// The signal that ended it, if it crashed.
     pub(crate) signal: Option<i32>,
     /// We were interrupted, so its status says nothing.
     pub(crate) is_interrupted: bool,
@@ -49,7 +49,7 @@ pub(crate) struct Ending {
 }
 
 impl Launch {
-    /// Calls `tick` with the process's id now and then, which may end it as timed out.
+    /// Calls `tick` with the process's id now and then. If `tick` breaks, the process ends as timed out.
     pub(super) fn run(
         &self,
         supervision: Supervision,
@@ -109,13 +109,13 @@ impl Launch {
             command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
             pipe = Some(reader);
         }
-        // Only the terminal's foreground group may read it.
-        let leads = pipe.is_some() || !io::stdin().is_terminal();
-        if leads {
+        // A program that may read the terminal must stay in our group, which is in the foreground.
+        let is_leader = pipe.is_some() || !io::stdin().is_terminal();
+        if is_leader {
             command.process_group(0);
         }
         // With `pre_exec`, spawning forks, at a cost that grows with the symbols we have loaded.
-        // The runtime makes the same request, so only a runner needs it.
+        // The runtime asks to die with its parent too, so only a runner needs this.
         if !self.runner.is_empty() {
             // SAFETY: one system call, which is safe between fork and exec.
             unsafe {
@@ -125,14 +125,14 @@ impl Launch {
                 });
             }
         }
-        let _inherited = supervision.one_processor.and_then(Confinement::enter);
-        Ok((Group { child: command.spawn()?, leads }, pipe))
+        let _inherited = supervision.one_processor.and_then(Pinned::enter);
+        Ok((Group { child: command.spawn()?, is_leader }, pipe))
     }
 }
 
 struct Group {
     child: Child,
-    leads: bool,
+    is_leader: bool,
 }
 
 impl Group {
@@ -151,7 +151,7 @@ impl Group {
         // SAFETY: our own child, and its group.
         unsafe {
             libc::kill(process, signal);
-            if self.leads {
+            if self.is_leader {
                 libc::kill(-process, signal);
             }
         }

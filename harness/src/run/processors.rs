@@ -6,7 +6,7 @@ use std::sync::{Condvar, Mutex, PoisonError};
 use super::load::CORE;
 use super::parallel::lock;
 
-/// However idle they are, only so many runs share a processor. They may all wake at once.
+/// At most this many runs share a processor, since idle ones may all wake at once.
 const RUNS_PER_CORE: usize = 4;
 
 pub(crate) fn cores() -> usize {

@@ -63,7 +63,7 @@ impl Session {
         unsafe { &*self.memory.as_ptr().cast() }
     }
 
-    /// For a process that waits at its start for its settings.
+    /// Gives the settings to a process that waits for them at its start.
     pub(crate) fn configure(&mut self, settings: Settings) {
         // SAFETY: the process reads nothing until we have exited.
         unsafe { (&raw mut (*self.memory.as_mut_ptr().cast::<Header>()).settings).write(settings) };

@@ -1,6 +1,6 @@
 //! Follows the tests of a running libtest binary by its output.
 //!
-//! What tests print can garble a line, so libtest's summary has the last word. Without one, a test
+//! What tests print can garble a line, so libtest's summary overrides the lines. Without one, a test
 //! whose line was lost just seems not to have ended.
 
 use std::collections::{HashMap, HashSet};
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::model::Status;
 
-/// Of a longer line, only the end is read.
+/// We read only the end of a line that is longer than this.
 const LONGEST_LINE: usize = 16 << 10;
 
 /// A test that has come to its end.
@@ -46,6 +46,10 @@ impl<'a> Tracker<'a> {
                 self.read_line(String::from_utf8_lossy(&line).trim_end(), now);
             }
         }
+    }
+
+    pub(super) fn unfinished(&self) -> Vec<&'a str> {
+        self.places.keys().copied().filter(|test| !self.ends.contains_key(test)).collect()
     }
 
     fn known(&self, name: &str) -> Option<&'a str> {

@@ -1,4 +1,4 @@
-//! The unit of all work: one run of some tests of one binary, with its events as they come.
+//! Runs one process under a session, passes on its events as they come, and ends it if it hangs.
 
 use std::cell::{Cell, RefCell};
 use std::ops::ControlFlow;
@@ -18,17 +18,23 @@ use super::session::Session;
 use super::tracker::{Ended, Tracker};
 
 const STACKS_PATIENCE: Duration = Duration::from_secs(1);
+/// A process that has had work for a processor this recently counts as busy.
+const BUSY_WITHIN: Duration = Duration::from_secs(5);
+
+/// This is called with the unfinished tests when a busy process runs out of time. It may return a longer limit.
+pub(crate) type Extension<'a> = &'a (dyn Fn(&[&str]) -> Option<Duration> + Sync);
 
 pub(crate) struct Trial<'a> {
     pub(crate) launch: &'a Launch,
-    /// For a libtest binary. With `None`, the launch keeps its arguments.
+    /// The tests to run, if it is a libtest binary. With `None`, the launch keeps its arguments.
     pub(crate) tests: Option<Selection<'a>>,
     pub(crate) settings: Settings,
     pub(crate) plan: Plan,
     pub(crate) targets: &'a [Target],
     pub(crate) supervision: Supervision,
-    /// Counted from the start, and anew whenever a test ends.
+    /// The limit counts from the start, and starts again whenever a test ends.
     pub(crate) timeout: Option<Duration>,
+    pub(crate) extension: Option<Extension<'a>>,
     /// Once it is set, the process is ended.
     pub(crate) is_enough: Option<&'a Cell<bool>>,
 }
@@ -36,7 +42,6 @@ pub(crate) struct Trial<'a> {
 pub(crate) struct Finished {
     pub(crate) ending: Ending,
     pub(crate) is_deadlock: bool,
-    /// It had work for a processor when it was last looked at.
     pub(crate) was_busy: bool,
     /// Those of the selected tests that libtest saw to their end.
     pub(crate) tests: Vec<Ended>,
@@ -67,29 +72,39 @@ impl Trial<'_> {
                 stacks + usize::from(is_stack)
             })
         };
-        // A program on our own streams may be waiting for its user.
+        // A program that has our terminal may be waiting for its user.
         let mut deadlocks = self.supervision.kept_bytes.map(|_| DeadlockDetector::new(self.tests.is_some()));
         let start = Instant::now();
-        let (mut meter, mut is_deadlock, mut was_busy) = (Meter::start(), false, false);
+        let (mut meter, mut is_deadlock, mut busy_at) = (Meter::start(), false, None);
+        let is_busy = |busy_at: Option<Instant>| busy_at.is_some_and(|at| at.elapsed() < BUSY_WITHIN);
+        // The extension is asked at most once between the ends of two tests.
+        let (mut timeout, mut extended_at) = (self.timeout, None);
         let on_output = |output: &[u8]| tracker.borrow_mut().read(output, start.elapsed());
         let ending = launch.run(self.supervision, on_output, |process| {
-            let is_overdue =
-                self.timeout.is_some_and(|limit| start.elapsed() - tracker.borrow().last_end > limit);
             drain(true);
             if self.is_enough.is_some_and(Cell::get) {
                 return ControlFlow::Break(());
             }
             if let Some(load) = meter.read(process) {
-                was_busy = load >= CORE / 2;
+                busy_at = (load >= CORE / 2).then(Instant::now).or(busy_at);
                 on_load(load);
             }
-            // An emulator catches every signal, so there only the runtime knows.
-            let expects_alarm = || match is_emulated(&launch.executable) {
+            let last_end = tracker.borrow().last_end;
+            let is_overdue = timeout.is_some_and(|limit| start.elapsed() - last_end > limit);
+            let may_extend = is_overdue && is_busy(busy_at) && extended_at != Some(last_end);
+            if let Some(extend) = self.extension.filter(|_| may_extend) {
+                (timeout, extended_at) =
+                    (extend(&tracker.borrow().unfinished()).max(timeout), Some(last_end));
+                // The process may have moved on meanwhile, so it is looked at afresh.
+                return ControlFlow::Continue(());
+            }
+            // An emulator catches every signal, so there we ask the runtime which ones the program handles.
+            let expects_signal = || match is_emulated(&launch.executable) {
                 true => session.header().handles_alarm.load(Relaxed) != 0,
-                false => hang::catches_alarm(process),
+                false => hang::catches_signals(process),
             };
             is_deadlock =
-                deadlocks.as_mut().is_some_and(|deadlocks| deadlocks.is_deadlocked(process, expects_alarm));
+                deadlocks.as_mut().is_some_and(|deadlocks| deadlocks.is_deadlocked(process, expects_signal));
             if !is_deadlock && !is_overdue {
                 return ControlFlow::Continue(());
             }
@@ -109,7 +124,7 @@ impl Trial<'_> {
         Ok((!ending.is_interrupted || !tests.is_empty()).then_some(Finished {
             ending,
             is_deadlock,
-            was_busy,
+            was_busy: is_busy(busy_at),
             tests,
             session,
         }))

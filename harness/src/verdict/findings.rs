@@ -38,7 +38,7 @@ impl Findings {
         entries.sort_by_key(|(_, named)| named.race.accesses.len() == 1);
         for ((identity, is_suppressed), Named { race, tests_are_guessed, .. }) in entries {
             let mut race = race.clone();
-            // A writer that passed its hook just before the watchpoint was set leaves half a race.
+            // A writer that passed its hook just before the watchpoint was set gives a race with one side.
             let mut is_half = false;
             for (_, whole) in
                 races.iter().filter(|(whole, _)| race.accesses.len() == 1 && identity.is_half_of(whole))
@@ -64,7 +64,7 @@ fn add_tests(race: &mut Race, tests: &[String]) {
 }
 
 fn absorb(known: &mut Named, mut new: Named) {
-    // Accesses that met in time race under any ordering, so no atomic operation is to blame.
+    // Accesses that happened at the same time race under any ordering, so no atomic operation is to blame.
     if !known.race.blame.is_empty() && new.race.blame.is_empty() {
         std::mem::swap(known, &mut new);
     }

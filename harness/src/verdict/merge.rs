@@ -12,7 +12,7 @@ use crate::model::Identity;
 use crate::model::partition::Partition;
 use crate::model::{FilterUse, Outcome, Race, Status, TestResult, UnseenRace};
 
-/// Starts a warning that is true of a whole only if it is true of every part.
+/// A warning that starts with this survives a merge only if every shard has it.
 pub(crate) const NOTHING_CHECKED: &str = "nothing was checked";
 
 impl Outcome {
@@ -152,7 +152,7 @@ fn ensure_complete(shards: &[Outcome]) -> Result<()> {
     Ok(())
 }
 
-/// Each preset has its own snapshot, so only a shard of the same preset can make up for a miss.
+/// Each preset has its own snapshot, so only a shard of the same preset can show a race that another missed.
 fn unseen_by_all(shards: &[Outcome]) -> Vec<UnseenRace> {
     let mut shown = BTreeSet::new();
     for shard in shards {

@@ -56,7 +56,7 @@ impl OrderingTable {
         holding.max_by_key(|(path, _)| path.as_os_str().len()).is_some_and(|&(_, counts)| counts)
     }
 
-    /// The call that names the site's ordering. A wrapper that is passed one has not chosen it.
+    /// The call that names the site's ordering. We skip a wrapper that only passes the ordering on.
     fn chooser(&self, site: &AtomicSite, callers: &[Frame]) -> Option<Place> {
         let place_of = |frame: &Frame| {
             Some(Place { file: frame.file.clone()?, line: frame.line?, column: frame.column.unwrap_or(0) })

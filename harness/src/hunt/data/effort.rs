@@ -28,10 +28,10 @@ impl Effort {
         self.timeout.unwrap_or(first_run.map_or(FIRST, |first_run| LATER + first_run * 10))
     }
 
-    /// Whether the detector alone can make a test that takes so long without it miss our default limit.
-    pub(crate) fn explains_timeout(self, undisturbed: Duration) -> bool {
-        const MOST_SLOWDOWN: u32 = 20;
-        self.timeout.is_none() && undisturbed * MOST_SLOWDOWN >= self.timeout(None)
+    /// The time limit of a slow test that takes `control` with the detector off.
+    pub(crate) fn timeout_of_slow(self, control: Duration) -> Duration {
+        const MOST_SLOWDOWN: u32 = 100;
+        self.timeout.unwrap_or(self.timeout(None).max(control * MOST_SLOWDOWN))
     }
 }
 
@@ -40,10 +40,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_long_test_is_excused_and_only_from_our_own_limit() {
+    fn only_a_long_test_gets_more_time_and_only_beyond_our_own_limit() {
         let seconds = Duration::from_secs;
-        assert!(Effort::default().explains_timeout(seconds(15)));
-        assert!(!Effort::default().explains_timeout(seconds(1)));
-        assert!(!Effort { timeout: Some(seconds(120)), ..Effort::default() }.explains_timeout(seconds(15)));
+        for (asked, control, expected) in [(None, 15, 1500), (None, 1, 120), (Some(120), 15, 120)] {
+            let effort = Effort { timeout: asked.map(seconds), ..Effort::default() };
+            assert_eq!(effort.timeout_of_slow(seconds(control)), seconds(expected));
+        }
     }
 }

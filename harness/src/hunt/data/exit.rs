@@ -12,8 +12,6 @@ pub(crate) struct Exit {
     pub(crate) status: Status,
     /// It crashed or deadlocked, which a correct program does under no timing.
     pub(crate) is_fatal: bool,
-    /// It was still using a processor when its time ran out.
-    pub(crate) may_be_slow: bool,
     pub(crate) output: String,
     pub(crate) elapsed: Duration,
 }

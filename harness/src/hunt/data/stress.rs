@@ -1,4 +1,4 @@
-//! How a run's schedule is disturbed.
+//! The random pauses that vary the schedule of a run.
 
 use kcsan_runtime::wire::Plan;
 use rand::rngs::StdRng;
@@ -11,7 +11,7 @@ const PAUSE_BUDGET_US: u32 = 10_000;
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Stress {
     seed: u64,
-    /// 0 for none, 1 as usual, more under `--stress`.
+    /// The level is 0 for no pauses, 1 by default, and higher under `--stress`.
     level: u32,
 }
 
@@ -32,7 +32,7 @@ impl Stress {
         plan.pause_us = one_of([100, 300, 1000]).saturating_mul(self.level);
         plan.start_pause_us = one_of([200, 1000, 3000]).saturating_mul(self.level);
         if one_of([0, 0, 1]) == 1 {
-            // Long enough for another thread to start and to pass the same check.
+            // The pause is long enough for another thread to start and to pass the same check.
             (plan.pause_only_checks, plan.pause_chance, plan.pause_us) = (1, 128, 4000 * self.level);
             plan.start_pause_us = plan.start_pause_us / 8 * one_of([0, 0, 1]);
         }

@@ -3,7 +3,7 @@
 mod recovery;
 
 use std::sync::Mutex;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use kcsan_runtime::wire::Plan;
@@ -12,7 +12,8 @@ use self::recovery::Recovery;
 use super::data::{Batch, Exit, FirstRuns, Job, excerpt};
 use super::services::{RunOptions, Runner};
 use crate::base::{digest, interrupt};
-use crate::run::{CORE, Need, cores, in_parallel, lock};
+use crate::model::Status;
+use crate::run::{CORE, Extension, Need, Permit, cores, in_parallel, lock};
 
 /// Several jobs run side by side, as doctests do under rustdoc.
 pub(super) fn run<'a>(runner: &Runner<'a>, jobs: &[Job<'a>]) -> Result<FirstRuns<'a>> {
@@ -35,8 +36,10 @@ fn run_job<'a>(runner: &Runner<'a>, job: Job<'a>, runs: &mut FirstRuns<'a>) -> R
     jobs.reverse();
     while let Some(job) = jobs.pop().filter(|_| !interrupt::is_requested()) {
         let plan = Plan { seed: digest::number((runner.hunt.seed, job.tests[0])), ..Plan::default() };
-        let options = RunOptions { plan, is_first: true, ..RunOptions::default() };
         let permit = runner.admit(Need::Share(CORE.saturating_mul(job.at_once() as u32)));
+        let extend = |unfinished: &[&str]| more_time(runner, &job, unfinished, &permit);
+        let extension = runner.hunt.effort.timeout.is_none().then_some::<Extension<'_>>(&extend);
+        let options = RunOptions { plan, is_first: true, extension, ..RunOptions::default() };
         let Some(mut run) = runner.run(&job, options, &permit)? else { break };
         let neighbours = permit.other_binaries();
         drop(permit);
@@ -53,10 +56,8 @@ fn run_job<'a>(runner: &Runner<'a>, job: Job<'a>, runs: &mut FirstRuns<'a>) -> R
         for &test in &recovery.rerun_alone {
             run_job(runner, job.alone(test), runs)?;
         }
-        let reruns = runs.batches[before..].iter().flat_map(|batch| &batch.exits);
-        if let Some(blamed) =
-            recovery.blame(run.process.status, reruns.map(|(&test, exit)| (test, exit.status)))
-        {
+        let reruns = runs.batches[before..].iter().flat_map(|batch| batch.exits.values());
+        if let Some(blamed) = recovery.blame(run.process.status, reruns.map(|exit| exit.status)) {
             runs.batches.iter_mut().for_each(|batch| _ = batch.exits.remove(blamed));
             run.tests.insert(blamed, Exit { output: excerpt(&run.process.output), ..run.process });
         }
@@ -70,4 +71,19 @@ fn run_job<'a>(runner: &Runner<'a>, job: Job<'a>, runs: &mut FirstRuns<'a>) -> R
         });
     }
     Ok(())
+}
+
+/// Times a slow job with the detector off, while its first run goes on. Returns the time limit that this
+/// calls for, or `None` if the control hangs too.
+fn more_time<'a>(
+    runner: &Runner<'a>,
+    job: &Job<'a>,
+    unfinished: &[&str],
+    permit: &Permit<'_>,
+) -> Option<Duration> {
+    let control = runner.run(job, RunOptions::control(), permit).ok()??;
+    let longest =
+        unfinished.iter().filter_map(|&test| control.tests.get(test)).map(|exit| exit.elapsed).max();
+    let time = longest.unwrap_or(control.process.elapsed);
+    (control.process.status != Status::TimedOut).then(|| runner.hunt.effort.timeout_of_slow(time))
 }

@@ -9,7 +9,7 @@ pub(super) struct Recovery<'a> {
     /// These tests were running when the process ended.
     pub(super) rerun_alone: Vec<&'a str>,
     pub(super) unstarted: Vec<&'a str>,
-    /// This test takes the process's failure, unless one of the reruns fails in the same way.
+    /// This test takes the failure of the process.
     culprit: Option<&'a str>,
 }
 
@@ -25,19 +25,13 @@ impl<'a> Recovery<'a> {
             || (running.is_empty() && status == Status::Failed && run.tests.values().any(Exit::is_failure));
         let sole = running.first().copied().filter(|_| threads == 1 || running.len() + unstarted.len() == 1);
         let culprit = (!is_explained).then(|| run.crashed.or(sole).unwrap_or(TOGETHER));
-        // A crash loses what libtest has captured, so the culprit runs again to show its output.
-        running.retain(|&test| Some(test) != culprit || status == Status::Crashed);
+        running.retain(|&test| Some(test) != culprit);
         Self { rerun_alone: running, unstarted, culprit }
     }
 
-    pub(super) fn blame<'r>(
-        &self,
-        process: Status,
-        mut reruns: impl Iterator<Item = (&'r str, Status)>,
-    ) -> Option<&'a str> {
-        self.culprit.filter(|&culprit| {
-            !reruns.any(|(test, status)| status == process && [test, TOGETHER].contains(&culprit))
-        })
+    /// The tests together are not to blame if one of them fails alone in the same way.
+    pub(super) fn blame(&self, process: Status, mut reruns: impl Iterator<Item = Status>) -> Option<&'a str> {
+        self.culprit.filter(|&culprit| culprit != TOGETHER || !reruns.any(|status| status == process))
     }
 }
 
@@ -52,8 +46,8 @@ mod tests {
         for (process, ended, crashed, again, expected) in [
             (Passed, "a b c d", None, Passed, ("", "", None)),
             (Passed, "a", None, Passed, ("b c", "d", None)),
-            (Crashed, "a", Some("c"), Crashed, ("b c", "d", None)),
-            (Crashed, "a", Some("c"), Passed, ("b c", "d", Some("c"))),
+            (Crashed, "a", None, Crashed, ("b c", "d", None)),
+            (Crashed, "a", Some("c"), Passed, ("b", "d", Some("c"))),
             (TimedOut, "a b d", None, Passed, ("", "", Some("c"))),
             (TimedOut, "a b", None, Passed, ("c d", "", Some(TOGETHER))),
             (TimedOut, "a b", None, TimedOut, ("c d", "", None)),
@@ -63,7 +57,7 @@ mod tests {
             let process = Exit { status: process, ..Exit::default() };
             let run = RunResult { process, tests, crashed, ..RunResult::default() };
             let next = Recovery::of(&["a", "b", "c", "d"], 2, &run);
-            let blamed = next.blame(run.process.status, next.rerun_alone.iter().map(|&test| (test, again)));
+            let blamed = next.blame(run.process.status, next.rerun_alone.iter().map(|_| again));
             assert_eq!((&*next.rerun_alone.join(" "), &*next.unstarted.join(" "), blamed), expected);
         }
     }

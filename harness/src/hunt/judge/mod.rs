@@ -1,15 +1,18 @@
-//! The third stage: decides which failures of the first run count.
+//! The third stage: decides which failures of the first run count. A failure counts, unless a control
+//! shows that we caused it.
 
-mod control;
+mod controls;
+mod experiment;
 mod handover;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use anyhow::Result;
 
-use self::control::{Cause, Judge};
-use super::data::{Batch, FirstRuns, Job, TOGETHER, Test, Tested};
+use self::controls::{Cause, Controls};
+use super::data::{Batch, Exit, FirstRuns, Job, TOGETHER, Test, Tested, excerpt};
 use super::services::{RunOptions, Runner};
+use crate::base::interrupt;
 use crate::model::Status;
 use crate::run::Need;
 
@@ -25,7 +28,7 @@ pub(super) fn judge<'a>(
         suspects.extend(seen.into_iter().map(|suspect| (alone, suspect)));
         let (mut exits, passes): (HashMap<_, _>, HashMap<_, _>) =
             exits.into_iter().partition(|(_, exit)| exit.is_failure());
-        let causes = Judge(runner).retry(&job, &mut exits, &neighbours)?;
+        let causes = explain(runner, &job, &mut exits, &neighbours)?;
         exits.extend(passes);
         for name in job.tests.iter().copied().chain([TOGETHER]) {
             let Some(exit) = exits.remove(name) else { continue };
@@ -41,19 +44,21 @@ pub(super) fn judge<'a>(
             test.result.runs = (exit.status != Status::Ignored).into();
             test.result.seconds = exit.elapsed.as_secs_f64();
             match causes.get(name) {
-                None => {}
-                Some(Cause::Test) => test.result.output = Some(exit.output),
+                None => test.result.output = exit.is_failure().then_some(exit.output),
                 Some(Cause::Detector) => runner.report.record_disturbance(&mut test.result, exit),
                 Some(Cause::Neighbour) => {
                     let id = &runner.program.id;
                     runner.hunt.warn(format!(
                         "test {name} in {id} failed beside the tests of another binary, and was checked alone"
                     ));
-                    // It may not have got far, so it needs a first run of its own.
+                    // It may not have got far, so it needs a first run of its own, and that one decides.
                     let again =
                         runner.run(&test.job, RunOptions::default(), &runner.admit(Need::Exclusive))?;
-                    test.suspects.extend(again.into_iter().flat_map(|run| run.suspects));
-                    (test.result.status, test.has_threads, test.is_exclusive) = (Status::Passed, true, true);
+                    let (exit, suspects) =
+                        again.map_or((exit, Vec::new()), |run| (run.process, run.suspects));
+                    (test.result.status, test.suspects) = (exit.status, suspects);
+                    test.result.output = exit.is_failure().then(|| excerpt(&exit.output));
+                    (test.has_threads, test.is_exclusive) = (true, true);
                 }
             }
             tests.push(test);
@@ -64,4 +69,33 @@ pub(super) fn judge<'a>(
     handover::add_together(&mut tested, runner.report.result(TOGETHER, Status::Passed));
     handover::share_out(&mut tested, suspects, &runner.report.tests);
     Ok(tested)
+}
+
+/// Returns the failures that we caused. The outputs of the others may be replaced by fuller ones.
+fn explain<'a>(
+    runner: &Runner<'a>,
+    job: &Job<'a>,
+    failures: &mut HashMap<&'a str, Exit>,
+    neighbours: &BTreeSet<usize>,
+) -> Result<HashMap<&'a str, Cause>> {
+    // A test that did not finish is never excused, and it would hang in the controls of the others.
+    let hangs = |exit: &Exit| exit.status == Status::TimedOut && !exit.is_fatal;
+    if failures.values().all(hangs) || runner.hunt.is_interactive || interrupt::is_requested() {
+        return Ok(HashMap::new());
+    }
+    let controls = Controls::new(runner);
+    let causes =
+        if failures.values().any(hangs) { None } else { controls.causes(job, failures, neighbours)? };
+    let (has_passed, causes) = (causes.is_some(), causes.unwrap_or_default());
+    for (&test, exit) in
+        failures.iter_mut().filter(|(test, exit)| !causes.contains_key(*test) && !hangs(exit))
+    {
+        let may_say_more = runner.is_libtest() && test != TOGETHER && !interrupt::is_requested();
+        if has_passed && !exit.is_fatal {
+            exit.output += "\nIt passed when it was run again.\n";
+        } else if may_say_more && let Some(output) = controls.full_output(&job.alone(test), exit)? {
+            exit.output = output;
+        }
+    }
+    Ok(causes)
 }

@@ -1,5 +1,6 @@
 //! The first stage: finds out which tests a program has, and makes jobs of those in this shard.
 
+use std::ffi::OsStr;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -7,7 +8,7 @@ use anyhow::Result;
 use super::data::Job;
 use super::services::{RunOptions, Runner};
 use crate::build::{Doctest, ProgramKind};
-use crate::model::TestResult;
+use crate::model::{Status, TestResult};
 use crate::run::{Launch, Supervision, Trial, cores, libtest, lock};
 
 pub(super) enum Listing {
@@ -28,6 +29,17 @@ pub(super) struct TestPlan<'a> {
 pub(super) fn list(runner: &Runner<'_>) -> Result<Listing> {
     if let ProgramKind::Whole(name) = &runner.program.kind {
         return Ok(Listing::Tests(vec![name.clone()]));
+    }
+    // libtest refuses a bad value only if it gets no `--test-threads`, which our runs always pass.
+    let libtest::Arguments { threads, only_lists, wants_help, .. } = runner.arguments;
+    let variable = runner.program.launch.variables.get(OsStr::new("RUST_TEST_THREADS"));
+    if let Some(value) = variable.filter(|_| threads.is_none() && !only_lists && !wants_help) {
+        let output =
+            Some(format!("RUST_TEST_THREADS is `{}`, and must be a positive integer", value.display()));
+        return Ok(Listing::Failed(TestResult {
+            output,
+            ..runner.report.result("(starting)", Status::Failed)
+        }));
     }
     let launch = Launch { arguments: runner.arguments.to_list(), ..runner.program.launch.clone() };
     let job = Job::new(&launch, Vec::new());

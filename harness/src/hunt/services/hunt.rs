@@ -55,7 +55,7 @@ pub(crate) struct Coverage {
 
 impl Hunt<'_> {
     pub(crate) fn runs_clocks(&self) -> bool {
-        self.config.flag(Key::Scout)
+        self.config.flag(Key::Clocks)
     }
 
     pub(crate) fn warn(&self, warning: String) {
@@ -79,6 +79,10 @@ impl Hunt<'_> {
                 lock(&self.coverage).limitations,
                 self.config.flag(Key::WeakMemory),
             ));
+        }
+        if outcome.races.iter().any(|race| race.is_nameless()) {
+            let warning = "a race has no names, so it may stand for several, and no snapshot can record it. Is its code stripped?";
+            outcome.warnings.push(warning.into());
         }
         let cause = self.why_nothing_was_checked(&outcome);
         outcome.warnings.extend(cause.map(|cause| format!("{NOTHING_CHECKED}: {cause}")));

@@ -17,7 +17,7 @@ use crate::hunt::data::{Exit, Job, KEPT_BYTES, RawSuspect, SitePair, excerpt, is
 use crate::model::{Status, settings};
 use crate::run::events::{Event, RawStack};
 use crate::run::libtest::{self, Selection};
-use crate::run::{Ended, Finished, Need, Permit, Session, Supervision, Trial};
+use crate::run::{Ended, Extension, Finished, Need, Permit, Session, Supervision, Trial};
 
 const KEPT_BYTES_OF_MANY: usize = 4 << 20;
 
@@ -33,6 +33,9 @@ pub(crate) struct RunOptions<'a> {
     pub(crate) first_run: Option<Duration>,
     /// The user may see the output of a first run, and the tests that end in it count even after Ctrl-C.
     pub(crate) is_first: bool,
+    /// libtest gets `--nocapture`, even if the user has not asked for it.
+    pub(crate) is_uncaptured: bool,
+    pub(crate) extension: Option<Extension<'a>>,
 }
 
 impl RunOptions<'_> {
@@ -162,7 +165,12 @@ impl<'a> Runner<'a> {
         let keeps_much = (options.is_first && hunt.shows_output) || job.tests.len() > 1;
         let kept_bytes =
             (!is_interactive).then_some(if keeps_much { KEPT_BYTES_OF_MANY } else { KEPT_BYTES });
-        let tests = Selection { names: &job.tests, is_all: job.is_all, threads: job.threads };
+        let tests = Selection {
+            names: &job.tests,
+            is_all: job.is_all,
+            threads: job.threads,
+            is_uncaptured: options.is_uncaptured,
+        };
         Trial {
             launch: job.launch,
             tests: self.is_libtest().then_some(tests),
@@ -170,6 +178,7 @@ impl<'a> Runner<'a> {
             plan,
             targets: options.targets,
             is_enough: None,
+            extension: options.extension,
             supervision: Supervision { kept_bytes, one_processor: options.one_processor },
             timeout: if is_interactive {
                 hunt.effort.timeout
@@ -191,6 +200,8 @@ impl<'a> Runner<'a> {
         let mut output = ending.output.clone();
         if *is_deadlock {
             output += "\ndeadlock: every thread waits with no time limit\n";
+        } else if status == Status::TimedOut && finished.was_busy {
+            output += "\nIt was still busy. If it is only slow, raise --timeout.\n";
         }
         for RawStack { last, thread_name, modules } in stacks.iter().filter(|_| status.is_failure()) {
             let verb = if last.signal == 0 { "is" } else { "crashed" };
@@ -202,7 +213,6 @@ impl<'a> Runner<'a> {
         Exit {
             status,
             is_fatal: status.is_failure() && (*is_deadlock || is_crash),
-            may_be_slow: status == Status::TimedOut && finished.was_busy,
             output,
             elapsed: ending.elapsed,
         }

@@ -20,7 +20,7 @@ impl Blessing {
         }
     }
 
-    /// `outcome` without the other races. An id that names no race is an error, since it may be a slip.
+    /// `outcome` without the other races. An id that names no race is an error, since it may be a typo.
     pub(super) fn narrow(&self, outcome: &Outcome) -> Result<Outcome> {
         let mut chosen = outcome.clone();
         chosen.races.retain(|race| self.covers(race));

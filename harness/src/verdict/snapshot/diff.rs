@@ -8,7 +8,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use similar::udiff::UnifiedHunkHeader;
 use similar::{Algorithm, DiffTag, capture_diff_slices};
 
-/// Has no context lines.
+/// The diff has no context lines.
 pub(super) fn unified(name: &str, before: &str, after: &str) -> String {
     let (before, after): (Vec<&str>, Vec<&str>) = (before.lines().collect(), after.lines().collect());
     let changes = capture_diff_slices(Algorithm::Patience, &in_paragraphs(&before), &in_paragraphs(&after));

@@ -15,7 +15,7 @@ const HEADING: &str = "\
 ";
 
 pub(super) struct Draft {
-    /// All but the races.
+    /// The document without its races.
     document: DocumentMut,
     races: Vec<(Entry, Table)>,
 }
@@ -36,7 +36,7 @@ impl Draft {
         Ok(Self { document, races })
     }
 
-    /// In sorted position, so that two branches seldom add at the same place.
+    /// Inserts it in sorted position, so that two branches seldom add at the same place.
     pub fn insert(&mut self, entry: Entry) {
         let mut table = Table::new();
         let kind = match entry.identity.kind {

@@ -28,7 +28,7 @@ const DIRECTORY: &str = "kcsan-snapshots";
 /// The [`Suppression::rule`] of a recorded race.
 const RULE: &str = "snapshot";
 
-type Sightings = BTreeMap<Identity, BTreeSet<TestName>>;
+type Occurrences = BTreeMap<Identity, BTreeSet<TestName>>;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Snapshot {
@@ -68,11 +68,11 @@ impl Snapshot {
     }
 
     pub(crate) fn accounts_for(&self, race: &Race) -> bool {
-        self.knows(&self.identity_of(race))
+        !race.is_nameless() && self.knows(&self.identity_of(race))
     }
 
-    /// An entry may say less than we know now: its sites fit any doctest, or its other side was unknown.
-    /// Then it holds only for its own tests.
+    /// An older entry may be vaguer than the race: its sites fit any doctest, or it has only one side.
+    /// Such an entry matches only in the tests that it lists.
     fn identity_of(&self, race: &Race) -> Identity {
         let former = Identity::new(race.kind, &race.former_sites);
         let is_its_own = |entry: &&Entry| {
@@ -93,7 +93,7 @@ impl Snapshot {
         older.map_or(own.clone(), |entry| entry.identity.clone())
     }
 
-    /// A race of unknown origin may be a recorded one whose other side just slipped past.
+    /// A race of unknown origin may be a recorded race of which we saw only one side.
     fn knows(&self, identity: &Identity) -> bool {
         self.recorded.contains_key(identity)
             || self.recorded.keys().any(|recorded| identity.is_half_of(recorded))
@@ -127,7 +127,7 @@ impl Snapshot {
     pub(crate) fn diff(&self, outcome: &Outcome) -> Option<String> {
         let contents = self.contents.as_ref()?;
         let mut draft = Draft::of(Some(contents)).ok()?;
-        if self.insert_new(&mut draft, &sightings(self, outcome)) == 0 {
+        if self.insert_new(&mut draft, &occurrences(self, outcome)) == 0 {
             return None;
         }
         let (before, after) = (Draft::of(Some(contents)).ok()?.text(), draft.text());
@@ -141,15 +141,15 @@ impl Snapshot {
 
     /// Records the new races and returns their number. Known races gain the tests that showed them.
     fn bless(&mut self, outcome: &Outcome) -> Result<usize> {
-        let sightings = sightings(self, outcome);
-        if sightings.is_empty() {
+        let occurrences = occurrences(self, outcome);
+        if occurrences.is_empty() {
             return Ok(0);
         }
         self.update(|current, draft| {
             // Each test of a required race must show it, so that list is the user's to extend.
             let may_grow = |entry: &Entry| !current.recorded[&entry.identity].required;
-            draft.add_tests(|entry| sightings.get(&entry.identity).filter(|_| may_grow(entry)));
-            current.insert_new(draft, &sightings)
+            draft.add_tests(|entry| occurrences.get(&entry.identity).filter(|_| may_grow(entry)));
+            current.insert_new(draft, &occurrences)
         })
     }
 
@@ -173,7 +173,7 @@ impl Snapshot {
         })
     }
 
-    /// A race that a filter hides did show.
+    /// The entries whose races did not show. A race that a filter hides has shown.
     fn missed_by(&self, outcome: &Outcome) -> impl Iterator<Item = &Entry> {
         let shown: BTreeSet<Identity> = outcome
             .races
@@ -186,9 +186,9 @@ impl Snapshot {
         })
     }
 
-    fn insert_new(&self, draft: &mut Draft, sightings: &Sightings) -> usize {
+    fn insert_new(&self, draft: &mut Draft, occurrences: &Occurrences) -> usize {
         let mut added = 0;
-        for (identity, tests) in sightings.iter().filter(|(identity, _)| !self.knows(identity)) {
+        for (identity, tests) in occurrences.iter().filter(|(identity, _)| !self.knows(identity)) {
             draft.insert(Entry { identity: identity.clone(), tests: tests.clone(), required: false });
             added += 1;
         }
@@ -224,12 +224,17 @@ impl Snapshot {
 }
 
 /// The races that no filter accounts for, whether or not `outcome` has been checked.
-fn sightings(snapshot: &Snapshot, outcome: &Outcome) -> Sightings {
+fn occurrences(snapshot: &Snapshot, outcome: &Outcome) -> Occurrences {
     let tests = TestsRun::of(outcome);
     let is_recorded = |race: &&Race| race.suppressed_by.as_ref().is_some_and(|by| by.rule == RULE);
-    let mut sightings = Sightings::new();
-    for race in outcome.races.iter().chain(outcome.suppressed.iter().filter(is_recorded)) {
-        sightings.entry(snapshot.identity_of(race)).or_default().extend(tests.showing(race));
+    let mut occurrences = Occurrences::new();
+    for race in outcome
+        .races
+        .iter()
+        .filter(|race| !race.is_nameless())
+        .chain(outcome.suppressed.iter().filter(is_recorded))
+    {
+        occurrences.entry(snapshot.identity_of(race)).or_default().extend(tests.showing(race));
     }
-    sightings
+    occurrences
 }

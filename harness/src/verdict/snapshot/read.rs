@@ -15,7 +15,7 @@ use crate::model::Identity;
 use crate::model::{RaceKind, Site};
 
 pub(super) const FORMAT: u32 = 1;
-/// Room for some 40,000 races. A larger file is something else.
+/// This is room for some 40,000 races, so a larger file is no snapshot.
 pub(super) const MAX_BYTES: usize = 16 << 20;
 
 /// One `[[race]]` table.
@@ -29,14 +29,14 @@ pub(super) struct Entry {
 /// A valid snapshot file.
 #[derive(Clone, Debug)]
 pub(super) struct Contents {
-    /// Without a byte-order mark, and with line feeds only.
+    /// The text, without a byte-order mark and with line feeds only.
     pub text: String,
     pub had_crlf: bool,
-    /// In the file's order. A merge of two branches can leave a race in it twice.
+    /// The entries, in the file's order. A merge of two branches can leave a race in it twice.
     pub entries: Vec<Entry>,
 }
 
-/// Read before the rest, which a newer format may lay out differently.
+/// We read the format number first, since a newer format may lay out the rest differently.
 #[derive(Deserialize)]
 struct Header {
     format: Option<Spanned<u32>>,

@@ -10,7 +10,7 @@ use crate::model::{Outcome, Race, Status, TestResult};
 #[serde(deny_unknown_fields)]
 pub(super) struct TestName {
     pub name: String,
-    /// Tells apart namesakes in a workspace. Without it, a test of that name in any binary is meant.
+    /// This tells apart tests of the same name. Without it, the name matches in any binary.
     pub binary: Option<String>,
 }
 

@@ -248,3 +248,18 @@ fn half_of_a_recorded_race_is_neither_new_nor_missed() {
     assert!(seen.races.is_empty() && seen.unseen.is_empty() && snapshot.diff(&seen).is_none());
     assert_eq!((snapshot.bless(&seen).unwrap(), snapshot.prune(&seen).unwrap()), (0, 0));
 }
+
+#[test]
+fn a_race_with_no_names_is_neither_recorded_nor_matched() {
+    let mut stripped = race("a", &["one"]);
+    for access in &mut stripped.accesses {
+        access.site = crate::model::Site { function: "demo-1f".into(), statement: String::new() };
+    }
+    let (project, seen) = (Project::knowing(&[race("b", &["one"])]), outcome(&["one"], vec![stripped]));
+    assert_eq!(project.snapshot().bless(&seen).unwrap(), 0);
+    // An earlier version would have recorded it.
+    project.edit(r#""b::read", statement = "cell.get()""#, r#""demo-1f", statement = """#);
+    project.edit(r#""b::write", statement = "cell.set(1);""#, r#""demo-1f", statement = """#);
+    assert!(project.snapshot().knows(&Identity::of(&seen.races[0])));
+    assert_eq!(project.checked(seen).verdict(), Verdict::Race);
+}

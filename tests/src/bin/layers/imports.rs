@@ -5,7 +5,7 @@ use std::path::Path;
 
 use crate::source::{Crate, Segments};
 
-/// Ends the search among `use` items that name each other.
+/// This limit ends the search if `use` items name each other in a circle.
 const MOST_RE_EXPORTS: usize = 8;
 
 pub struct Import<'a> {
@@ -32,7 +32,7 @@ pub fn of(source: &Crate) -> Vec<Import<'_>> {
         let named = named.map(|path| (path, false));
         for (written, is_re_export) in named.chain(module.re_exported.iter().map(|path| (path, true))) {
             let Some(to) = resolve(source, from, written, 0) else { continue };
-            // To offer what its children define is not to depend on them.
+            // A module that re-exports its children's items does not depend on them.
             if to != *from && !(is_re_export && to.starts_with(from)) {
                 imports.push(Import { from, to, file: &module.file, written });
             }

@@ -41,7 +41,7 @@ fn main() -> Result<ExitCode> {
     Ok(if faults.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// Goes by files, since build scripts compile some crates that cargo does not know.
+/// We look for files, since build scripts compile some crates that cargo does not know.
 fn crate_roots(directory: &Path) -> Result<Vec<PathBuf>> {
     let mut roots = Vec::new();
     for entry in fs_err::read_dir(directory)? {

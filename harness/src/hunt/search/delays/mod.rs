@@ -13,7 +13,7 @@ use kcsan_presets::Key;
 
 use self::cache::SuspectCache;
 use self::queue::Queue;
-use self::state::{AfterFailure, TestState};
+use self::state::{AfterFailure, NextRun, TestState};
 use super::{Budget, Search};
 use crate::base::interrupt;
 use crate::hunt::data::{Exit, Job, Test, Tested, excerpt};
@@ -94,28 +94,36 @@ impl<'a> Worker<'_, 'a> {
         let Some(run) = run else { return Ok(()) };
         state.learn(&next, &run);
         if run.process.is_failure() && !state.test.result.status.is_failure() {
-            self.explain(state, &next.job, run.process)?;
+            self.explain(state, &next, run.process)?;
         }
         Ok(())
     }
 
     /// Our delays are to blame for a failure only if the same job passes without them.
-    fn explain(&self, state: &mut TestState<'a>, job: &Job<'a>, exit: Exit) -> Result<()> {
+    fn explain(&self, state: &mut TestState<'a>, next: &NextRun<'a>, exit: Exit) -> Result<()> {
         let (runner, test) = (self.runner, &mut state.test);
-        let control = RunOptions { first_run: Some(test.first_run), ..RunOptions::control() };
+        let (job, is_uncaptured) = (&next.job, next.options.is_uncaptured);
         let tries = if exit.status == Status::TimedOut && !exit.is_fatal { 1 } else { 3 };
-        let mut passes = test.result.under_delays.is_some();
-        let permit = (!passes).then(|| runner.admit(Need::Exclusive));
-        for permit in permit.iter().cycle().take(tries) {
-            passes = passes || runner.run(job, control, permit)?.is_some_and(|run| !run.process.is_failure());
-        }
+        let control_passes = |is_uncaptured| {
+            let control =
+                RunOptions { first_run: Some(test.first_run), is_uncaptured, ..RunOptions::control() };
+            let permit = runner.admit(Need::Exclusive);
+            (0..tries).try_fold(false, |passes, _| {
+                anyhow::Ok(
+                    passes || runner.run(job, control, &permit)?.is_some_and(|run| !run.process.is_failure()),
+                )
+            })
+        };
+        let passes = test.result.under_delays.is_some() || control_passes(is_uncaptured)?;
+        let passes_captured = !passes && is_uncaptured && runner.is_libtest() && control_passes(false)?;
         let is_all_together = test.is_together() && job.tests.len() == test.job.tests.len();
         let whole = self.whole.as_ref().filter(|whole| job.tests.len() == 1 && whole.tests.len() > 1);
         test.is_done |= exit.is_fatal;
-        match AfterFailure::decide(passes, is_all_together && exit.is_fatal, whole) {
+        match AfterFailure::decide(passes, is_all_together && exit.is_fatal, passes_captured, whole) {
             AfterFailure::BlameDelays => runner
                 .report
                 .record_disturbance(&mut test.result, Exit { output: excerpt(&exit.output), ..exit }),
+            AfterFailure::Capture => (state.needs_capture, test.is_done) = (true, false),
             AfterFailure::RunWithOthers(whole) => (test.job, test.is_done) = (whole.clone(), false),
             AfterFailure::GiveUp if interrupt::is_requested() => {}
             AfterFailure::GiveUp => {

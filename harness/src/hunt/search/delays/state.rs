@@ -24,6 +24,8 @@ const MOST_AT_ONCE: usize = 32;
 pub(super) struct TestState<'a> {
     pub(super) test: Test<'a>,
     pub(super) suspects: Suspects,
+    /// A further run of one test is uncaptured at first, so that a crash does not lose its output.
+    pub(super) needs_capture: bool,
     runs_clocks: bool,
     schedules: u32,
     time: Duration,
@@ -47,7 +49,16 @@ impl<'a> TestState<'a> {
         let time =
             if test.is_together() { baseline * 2 / test.job.tests.len().max(2) as u32 } else { baseline };
         let (suspects, next_run) = (Suspects::new(cached), time + PROCESS_TIME);
-        let mut state = Self { test, suspects, runs_clocks, schedules: 0, time, next_run, baseline };
+        let mut state = Self {
+            test,
+            suspects,
+            needs_capture: false,
+            runs_clocks,
+            schedules: 0,
+            time,
+            next_run,
+            baseline,
+        };
         seen.iter().for_each(|suspect| state.note(suspect, Duration::MAX, Stress::default()));
         // With the clocks on, only a suspect between two tests is a reason to run them together again.
         state.test.has_threads |=
@@ -101,13 +112,18 @@ impl<'a> TestState<'a> {
         let mut plan = Plan { seed, hold_budget_us, ..Plan::default() };
         let one_processor =
             stress.apply(&mut plan).filter(|_| self.baseline < LONGEST_ON_ONE_PROCESSOR || effort.stress);
-        let options =
-            RunOptions { plan, one_processor, first_run: Some(self.test.first_run), ..RunOptions::default() };
+        let options = RunOptions {
+            plan,
+            one_processor,
+            first_run: Some(self.test.first_run),
+            is_uncaptured: job.tests.len() == 1 && !self.needs_capture,
+            ..RunOptions::default()
+        };
         NextRun { job, options, aim, stress }
     }
 
     /// Tests may take turns at a port or a file by a lock, which two processes do not share. Such a
-    /// collision ends in a panic, or in an abort if the panic cannot unwind.
+    /// collision ends in a panic, or in an abort or a deadlock that follows from one.
     pub(super) fn may_have_collided(&self, exit: &Exit) -> bool {
         let is_new = exit.is_failure() && !self.test.result.status.is_failure();
         is_new && (!exit.is_fatal || exit.output.contains("panicked at"))
@@ -140,6 +156,8 @@ impl<'a> TestState<'a> {
 #[derive(Debug, PartialEq)]
 pub(super) enum AfterFailure<J> {
     BlameDelays,
+    /// The test needs libtest to capture its output, as in its first run.
+    Capture,
     /// The test needs the others, so it goes on in this job.
     RunWithOthers(J),
     GiveUp,
@@ -148,9 +166,15 @@ pub(super) enum AfterFailure<J> {
 impl<J> AfterFailure<J> {
     /// A crash of all tests at once counts even if the control has it too, because `cargo test`
     /// would start them all at once on a larger machine.
-    pub(super) fn decide(control_passes: bool, all_crashed_together: bool, with_others: Option<J>) -> Self {
+    pub(super) fn decide(
+        control_passes: bool,
+        all_crashed_together: bool,
+        passes_captured: bool,
+        with_others: Option<J>,
+    ) -> Self {
         match with_others {
             _ if control_passes || all_crashed_together => Self::BlameDelays,
+            _ if passes_captured => Self::Capture,
             Some(job) => Self::RunWithOthers(job),
             None => Self::GiveUp,
         }
@@ -159,17 +183,18 @@ impl<J> AfterFailure<J> {
 
 #[cfg(test)]
 mod tests {
-    use super::AfterFailure::{self, BlameDelays, GiveUp, RunWithOthers};
+    use super::AfterFailure::{self, BlameDelays, Capture, GiveUp, RunWithOthers};
 
     #[test]
     fn delays_are_not_blamed_for_a_failure_that_comes_without_them() {
-        for (passes, crashed, others, expected) in [
-            (true, false, Some(()), BlameDelays),
-            (false, true, None, BlameDelays),
-            (false, false, Some(()), RunWithOthers(())),
-            (false, false, None, GiveUp),
+        for (passes, crashed, captured, others, expected) in [
+            (true, false, true, Some(()), BlameDelays),
+            (false, true, false, None, BlameDelays),
+            (false, false, true, Some(()), Capture),
+            (false, false, false, Some(()), RunWithOthers(())),
+            (false, false, false, None, GiveUp),
         ] {
-            assert_eq!(AfterFailure::decide(passes, crashed, others), expected);
+            assert_eq!(AfterFailure::decide(passes, crashed, captured, others), expected);
         }
     }
 }
