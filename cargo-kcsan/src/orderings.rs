@@ -11,7 +11,7 @@ use crate::output::{Stream, orderings};
 const TOO_FEW_TESTED: u8 = 1;
 
 /// Returns the exit code.
-pub fn run(OrderingsArgs { fail_under, test }: &OrderingsArgs) -> Result<u8> {
+pub fn run(OrderingsArgs { fail_under, exclude_tests, test }: &OrderingsArgs) -> Result<u8> {
     let mut harness = test.harness();
     if !test.names_preset() && !Invocation::new(&harness)?.checks_orderings() {
         harness = harness.preset("weak-memory");
@@ -20,7 +20,8 @@ pub fn run(OrderingsArgs { fail_under, test }: &OrderingsArgs) -> Result<u8> {
         Invocation::new(&harness)?.checks_orderings(),
         "`orderings` needs the rules of the weak-memory preset: KCSAN_WEAK_MEMORY on, and KCSAN_REPORT_VALUE_CHANGE_ONLY off"
     );
-    let outcome = hunt::run(&harness, Mode::Orderings, &test.hunt, test.partition)?;
+    let outcome =
+        hunt::run(&harness, Mode::Orderings { excludes_tests: *exclude_tests }, &test.hunt, test.partition)?;
     let all = outcome.orderings.as_deref().unwrap_or_default();
     // If no ordering was found, none was checked, so the share is 0.
     let is_short =

@@ -52,3 +52,16 @@ fn too_few_tested_orderings_fail_a_job_and_show_in_its_summary() {
     project.hunt("orderings --fail-under 101").exiting(2).saying("from 0 to 100");
     project.hunt("orderings --preset strict").exiting(2).saying("weak-memory");
 }
+
+#[test]
+fn the_tests_own_atomics_can_be_left_out_and_none_of_none_is_too_few() {
+    let own = "{ std::sync::atomic::AtomicBool::new(true).load(std::sync::atomic::Ordering::Acquire); }";
+    let project =
+        Project::new("", &format!("#[cfg(test)] fn helper() {own}\n#[test] fn unit() {{ helper() }}"));
+    project.write("tests/outer.rs", &format!("#[test] fn outer() {own}"));
+    project.hunt("orderings --tests").exiting(0).saying("0 of 2 orderings");
+    project.hunt("orderings --tests --exclude-tests --fail-under 1").exiting(1).saying("0 of 0 orderings");
+    Project::fixture("orderings")
+        .hunt("orderings --lib --exclude-tests hand_over")
+        .saying(" of 15 orderings");
+}

@@ -145,6 +145,9 @@ pub struct OrderingsArgs {
     /// Exit with 1 if a smaller share of the orderings is tested
     #[arg(long, value_name = "PERCENT", value_parser = percentage)]
     pub fail_under: Option<f64>,
+    /// Leave out the orderings in the tests' own code
+    #[arg(long)]
+    pub exclude_tests: bool,
     #[command(flatten)]
     pub test: TestArgs,
 }

@@ -46,7 +46,7 @@ impl NextestArgs {
         Ok(Self { passed_on, ..Self::try_parse_from(ours)? })
     }
 
-    /// These are our options without `--quiet`, which nextest does not take.
+    /// We leave out `--quiet`, since nextest does not take it.
     pub fn harness(&self) -> Harness {
         let respell = |word: String| match word.split_once('=') {
             Some(("--cargo-profile", name)) => format!("--profile={name}"),

@@ -24,7 +24,9 @@ use crate::verdict::snapshot::{Blessing, Snapshot};
 pub enum Mode {
     Test,
     /// `Test`, and then again with orderings weakened.
-    Orderings,
+    Orderings {
+        excludes_tests: bool,
+    },
     Run,
     /// `Run`, with the program's first run attached to our terminal.
     RunInteractively,
@@ -32,7 +34,7 @@ pub enum Mode {
 
 impl Mode {
     fn subcommand(self) -> &'static str {
-        if matches!(self, Self::Test | Self::Orderings) { "test" } else { "run" }
+        if matches!(self, Self::Test | Self::Orderings { .. }) { "test" } else { "run" }
     }
 }
 
@@ -182,9 +184,12 @@ impl<'a> Invocation<'a> {
             outcome: Mutex::new(outcome),
             coverage: Mutex::default(),
             processors: Default::default(),
-            orderings: (mode == Mode::Orderings)
-                .then(|| OrderingTable::new(project, &built.artifacts))
-                .transpose()?,
+            orderings: match mode {
+                Mode::Orderings { excludes_tests } => {
+                    Some(OrderingTable::new(project, &built.artifacts, excludes_tests)?)
+                }
+                _ => None,
+            },
         };
         Ok(hunt::run(hunt, &|rustdoc, directory| {
             builder.context("nothing builds doctests")?.doctests(rustdoc, directory)

@@ -1,6 +1,6 @@
 //! The atomic orderings of the selected packages, and what is known of each so far.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -21,20 +21,34 @@ pub(crate) struct OrderingTable {
     /// The orderings that calls in Rust name.
     choices: Mutex<BTreeMap<Place, Vec<Order>>>,
     entries: Mutex<BTreeMap<Half, AtomicOrdering>>,
+    /// The calls that are compiled only for tests, if the user wants them left out.
+    excluded: BTreeSet<Place>,
 }
 
 impl OrderingTable {
-    pub(crate) fn new(project: &Project, artifacts: &[Artifact]) -> Result<Self> {
+    pub(crate) fn new(project: &Project, artifacts: &[Artifact], excludes_tests: bool) -> Result<Self> {
         let mut directories = project.member_directories();
         directories.extend(project.output.strip_prefix(&project.root).map(|built| (built.to_owned(), false)));
-        let table = Self { directories, choices: Mutex::default(), entries: Mutex::default() };
+        let mut table = Self {
+            directories,
+            choices: Mutex::default(),
+            entries: Mutex::default(),
+            excluded: BTreeSet::new(),
+        };
+        let outside_tests = Mutex::new(BTreeSet::new());
         let of_members: Vec<_> =
             artifacts.iter().filter(|built| project.manifest_of(&built.package_id).is_some()).collect();
         in_parallel(&of_members, cores(), |built| {
-            let choices = orderings::in_mir(
-                &mir_of(built).context("cannot list the atomic operations")?,
-                &project.root,
-            );
+            let choices_of = |without_tests| {
+                let mir = mir_of(built, without_tests).context("cannot list the atomic operations")?;
+                anyhow::Ok(orderings::in_mir(&mir, &project.root))
+            };
+            let target = &built.target;
+            if excludes_tests && !(target.is_test() || target.is_bench() || target.is_example()) {
+                let choices = choices_of(built.profile.test)?;
+                lock(&outside_tests).extend(choices.into_iter().map(|choice| choice.place));
+            }
+            let choices = choices_of(false)?;
             let mut halves: Vec<Half> = choices.iter().flat_map(|choice| choice.halves.clone()).collect();
             lock(&table.choices).extend(choices.into_iter().map(|choice| (choice.place, choice.orders)));
             halves.extend(
@@ -44,6 +58,12 @@ impl OrderingTable {
             lock(&table.entries).extend(halves.into_iter().map(|half| (half, AtomicOrdering::default())));
             Ok(())
         })?;
+        if excludes_tests {
+            let outside_tests = lock(&outside_tests);
+            table.excluded =
+                lock(&table.choices).keys().filter(|place| !outside_tests.contains(place)).cloned().collect();
+            lock(&table.entries).retain(|half, _| table.owns(&half.place));
+        }
         Ok(table)
     }
 
@@ -53,7 +73,8 @@ impl OrderingTable {
             .directories
             .iter()
             .filter(|(path, _)| file.starts_with(path) && file.is_absolute() == path.is_absolute());
-        holding.max_by_key(|(path, _)| path.as_os_str().len()).is_some_and(|&(_, counts)| counts)
+        !self.excluded.contains(place)
+            && holding.max_by_key(|(path, _)| path.as_os_str().len()).is_some_and(|&(_, counts)| counts)
     }
 
     /// The call that names the site's ordering. We skip a wrapper that only passes the ordering on.
