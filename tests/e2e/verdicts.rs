@@ -34,6 +34,22 @@ fn a_failure_counts_if_any_test_fails_in_the_control_or_chance_explains_it() {
 }
 
 #[test]
+fn a_neighbour_that_fails_by_itself_excuses_nothing() {
+    let project = Project::new("", "");
+    let once = r#"#[test] fn once() {
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        assert!(std::fs::create_dir("once").is_err());
+    }"#;
+    let often = r#"#[test] fn often() {
+        let run = (0..).find(|run: &u32| std::fs::create_dir(run.to_string()).is_ok());
+        assert!(run.is_some_and(|run| run != 1 && (run < 4 || run % 2 == 1)));
+    }"#;
+    project.write("tests/once.rs", once);
+    project.write("tests/often.rs", often);
+    assert_eq!(project.hunt("test --test once --test often").exiting(101).status("once"), Status::Failed);
+}
+
+#[test]
 fn a_test_on_its_own_is_captured() {
     hunt("--test cases prints_beside --runs 3").exiting(0).not_saying("warning");
 }

@@ -130,3 +130,37 @@ impl Trial<'_> {
         }))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Status;
+
+    #[test]
+    fn a_busy_process_outlives_its_limit_only_if_it_is_given_more_time() {
+        for (more, expected) in [(Some(Duration::from_secs(300)), Status::Passed), (None, Status::TimedOut)] {
+            let directory = tempfile::tempdir().unwrap();
+            let launch = Launch {
+                runner: Vec::new(),
+                executable: "/bin/sh".into(),
+                arguments: ["-c", "until [ -e done ]; do :; done"].map(Into::into).into(),
+                directory: directory.path().into(),
+                variables: Default::default(),
+            };
+            let extend =
+                |_: &[&str]| more.inspect(|_| std::fs::write(directory.path().join("done"), "").unwrap());
+            let trial = Trial {
+                launch: &launch,
+                tests: None,
+                settings: Settings::STRICT,
+                plan: Plan::default(),
+                targets: &[],
+                supervision: Supervision { kept_bytes: Some(100), one_processor: None },
+                timeout: Some(Duration::from_secs(1)),
+                extension: Some(&extend),
+                is_enough: None,
+            };
+            assert_eq!(trial.run(|_, _| (), |_| ()).unwrap().unwrap().ending.status, expected);
+        }
+    }
+}

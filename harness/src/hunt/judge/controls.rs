@@ -1,6 +1,8 @@
 //! Makes the runs that an [`Experiment`] asks for, with nothing else on the processors.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -27,11 +29,13 @@ pub(super) enum Cause {
 pub(super) struct Controls<'r, 'a> {
     runner: &'r Runner<'a>,
     permit: Permit<'a>,
+    /// How often the neighbours have passed on their own in the current experiment.
+    neighbour_controls: AtomicUsize,
 }
 
 impl<'r, 'a> Controls<'r, 'a> {
     pub(super) fn new(runner: &'r Runner<'a>) -> Self {
-        Self { runner, permit: runner.admit(Need::Exclusive) }
+        Self { runner, permit: runner.admit(Need::Exclusive), neighbour_controls: AtomicUsize::new(0) }
     }
 
     /// Returns the failures of `job` that we caused, or `None` if a test fails in the control too.
@@ -58,6 +62,7 @@ impl<'r, 'a> Controls<'r, 'a> {
         let mut causes: HashMap<_, _> = excused.into_iter().map(|test| (test, Cause::Detector)).collect();
         for test in open.into_iter().filter(|_| !neighbours.is_empty()) {
             let (mut beside, job) = (Experiment::new([test]), job.alone(test));
+            self.neighbour_controls.store(0, Relaxed);
             self.conduct(&mut beside, &job, |experiment, round| {
                 self.repeat_beside(experiment, &job, neighbours, round)
             })?;
@@ -80,7 +85,7 @@ impl<'r, 'a> Controls<'r, 'a> {
         loop {
             match experiment.next() {
                 Step::Done => return Ok(()),
-                _ if interrupt::is_requested() => experiment.record_control(false),
+                _ if interrupt::is_requested() => experiment.refute(),
                 Step::Control => experiment.record_control(self.passes(job)?),
                 Step::Repeat => repeat(experiment, rounds.next().unwrap_or_default())?,
             }
@@ -111,7 +116,7 @@ impl<'r, 'a> Controls<'r, 'a> {
                 });
             }
             // Something worse has shown, so nothing is excused.
-            _ => experiment.record_control(false),
+            _ => experiment.refute(),
         }
         Ok(())
     }
@@ -125,21 +130,24 @@ impl<'r, 'a> Controls<'r, 'a> {
         neighbours: &BTreeSet<usize>,
         round: usize,
     ) -> Result<()> {
-        let failing = |indices: Vec<usize>| {
-            Vec::from_iter(indices.into_iter().filter(|&index| !self.binary_passes(index)))
-        };
+        let neighbours_pass = || neighbours.iter().all(|&index| self.binary_passes(index));
         let (mut runs, mut has_failed) = (0, false);
-        let losers = std::thread::scope(|scope| {
-            let others = scope.spawn(|| failing(neighbours.iter().copied().collect()));
+        let have_passed = std::thread::scope(|scope| {
+            let others = scope.spawn(neighbours_pass);
             std::thread::sleep(Duration::from_millis(HEAD_STARTS_MS[round % HEAD_STARTS_MS.len()]));
             while runs == 0 || !(has_failed || others.is_finished()) {
                 (runs, has_failed) = (runs + 1, !self.passes(job)?);
             }
-            anyhow::Ok(others.join().unwrap_or_default())
+            anyhow::Ok(others.join().unwrap_or(true))
         })?;
-        // A neighbour that also fails on its own proves nothing.
-        let has_collided = has_failed || (!losers.is_empty() && failing(losers).is_empty());
-        experiment.record_repeat(runs, |_| has_collided);
+        experiment.record_repeat(runs, |_| has_failed || !have_passed);
+        // The neighbours may be flaky themselves, so their failures need a control for each round too.
+        if !has_failed
+            && !have_passed
+            && !(self.neighbour_controls.swap(round + 1, Relaxed)..=round).all(|_| neighbours_pass())
+        {
+            experiment.refute();
+        }
         Ok(())
     }
 

@@ -62,6 +62,11 @@ impl<'a> Experiment<'a> {
         self.is_refuted |= !all_passed;
     }
 
+    /// Ends it with no test excused.
+    pub(super) fn refute(&mut self) {
+        self.is_refuted = true;
+    }
+
     /// A repeat may consist of several runs, and then it needs as many controls.
     pub(super) fn record_repeat(&mut self, runs: u32, failed: impl Fn(&str) -> bool) {
         self.runs += runs;
