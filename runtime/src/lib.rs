@@ -53,6 +53,9 @@ mod data;
 #[cfg(any(kcsan_linked, clippy, test))]
 mod detect;
 #[cfg(any(kcsan_linked, clippy, test))]
+#[cfg_attr(test, allow(dead_code))]
+mod schedule;
+#[cfg(any(kcsan_linked, clippy, test))]
 #[cfg_attr(test, allow(dead_code, unused_imports))]
 mod state;
 

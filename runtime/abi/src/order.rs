@@ -14,6 +14,17 @@ impl Order {
     /// Our pass sets this bit when the operation is part of something in std, such as `Arc`.
     pub const CHOSEN_BY_STD: u32 = 1 << 20;
 
+    /// The runtime sets this bit in the order of a compare-exchange that may fail spuriously.
+    const WEAK: u32 = 1 << 21;
+
+    pub const fn weak(self) -> Self {
+        Self(self.0 | Self::WEAK)
+    }
+
+    pub const fn is_weak(self) -> bool {
+        self.0 & Self::WEAK != 0
+    }
+
     /// GCC keeps lock-elision hints and a mark for `__sync` builtins in the high bits.
     pub const fn base(self) -> Self {
         Self(self.0 & 0x7fff)

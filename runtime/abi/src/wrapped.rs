@@ -56,4 +56,8 @@ pub const WRAPPED: &[&str] = &[
     "execv",
     "execvp",
     "execve",
+    // The scheduler takes these over.
+    "clock_gettime", "gettimeofday", "time", "nanosleep", "clock_nanosleep", "usleep", "sleep", "sched_yield",
+    "getrandom", "getentropy", "sched_getaffinity", "sched_getcpu", "sysconf", "pthread_cond_signal",
+    "pthread_cond_broadcast",
 ];

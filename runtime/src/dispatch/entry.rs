@@ -3,9 +3,10 @@
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
 
-use super::lifecycle;
+use super::{lifecycle, scheduled};
 use crate::data::shadow_value::ShadowValue;
 use crate::detect::{order, sampler};
+use crate::schedule;
 use crate::state::session::Session;
 use crate::state::thread::{self, Local};
 
@@ -20,6 +21,9 @@ pub fn enter<R>(work: impl FnOnce(Session, &'static Local) -> R) -> Option<R> {
     local.change_context(|context| context.busy = true);
     // A signal handler must see the flag set for as long as the work is under way.
     compiler_fence(SeqCst);
+    if schedule::is_on() {
+        scheduled::settle(local);
+    }
     if local.id.get() == 0 {
         lifecycle::adopt_foreign_thread(session, local);
     }
@@ -35,7 +39,8 @@ pub fn enter<R>(work: impl FnOnce(Session, &'static Local) -> R) -> Option<R> {
 #[inline(always)]
 fn choose_path(session: Session, local: &Local) {
     let context = local.context();
-    if context.disable_depth > 0
+    if schedule::is_on()
+        || context.disable_depth > 0
         || context.atomic_next > 0
         || context.marked_address != 0
         || context.must_acquire_kernel

@@ -1,12 +1,14 @@
 //! One access or atomic operation: look for a watchpoint, tell the clocks, and perhaps stall.
 
 use super::entry::enter;
+use super::scheduled;
 use crate::data::shadow_value::ShadowValue;
 use crate::data::span::Span;
 use crate::detect::watch::{hit, table};
 use crate::detect::{order, sampler, stress, waiting, witness};
 use crate::platform::Caller;
-use crate::state::access::{Access, Pending};
+use crate::schedule;
+use crate::state::access::{Access, Atomic, Pending};
 use crate::state::{benign, targets, thread};
 use crate::wire::{Kind, Operation, Order, flag};
 
@@ -36,7 +38,11 @@ fn show_to_watchpoints(access: &Access) {
 /// Checks an access that is not an atomic operation, inside the runtime.
 #[inline(always)]
 pub fn check(access: &Access) {
-    let (due, is_checked) = (sampler::is_due(access.local), is_checked(access));
+    let (is_scheduled, is_checked) = (schedule::controls(access.local), is_checked(access));
+    let due = !is_scheduled && sampler::is_due(access.local);
+    if is_scheduled {
+        scheduled::before_access(access, is_checked);
+    }
     if is_checked {
         show_to_watchpoints(access);
     }
@@ -106,7 +112,10 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
             local.change_context(|context| context.marked_address = 0);
         }
         let mut access = Access::exact(session, local, caller, Span { address, size, kind: Kind::MARKED });
-        let is_checked = is_checked(&access);
+        let (is_scheduled, is_checked) = (schedule::controls(local), is_checked(&access));
+        if is_scheduled {
+            scheduled::before_atomic(&access, pending);
+        }
         if is_checked
             && (table::scalar_may_be_watched(address)
                 || targets::may_include(caller.pc)
@@ -120,6 +129,9 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
             }
             show_to_watchpoints(&access);
         }
+        if is_scheduled {
+            return scheduled::atomic(&access, is_checked && !access.is_ignored(), pending);
+        }
         let done = order::atomic(&access, is_checked && !access.is_ignored(), pending);
         stress::after_atomic(&access, done);
         waiting::after_atomic(&access, done, pending.found());
@@ -132,5 +144,24 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
 #[inline(never)]
 pub fn fence(order: Order, caller: Caller) {
     let nothing = Span { address: 0, size: 0, kind: Kind::MARKED };
-    enter(|session, local| order::fence(&Access::exact(session, local, caller, nothing), order));
+    enter(|session, local| {
+        let access = Access::exact(session, local, caller, nothing);
+        order::fence(&access, order);
+        if schedule::controls(local) {
+            schedule::fence(
+                &access,
+                order::as_weakened(&access, Atomic { operation: Operation::NONE, order }).order,
+            );
+        }
+    });
+}
+
+#[inline(never)]
+pub fn compiler_fence(order: Order) {
+    enter(|_, local| {
+        order::compiler_fence(local, order);
+        if schedule::controls(local) {
+            schedule::compiler_fence();
+        }
+    });
 }

@@ -3,6 +3,7 @@
 mod entry;
 mod events;
 pub mod lifecycle;
+mod scheduled;
 
 pub use entry::enter;
-pub use events::{atomic, check, fence, free, plain, scalar};
+pub use events::{atomic, check, compiler_fence, fence, free, plain, scalar};

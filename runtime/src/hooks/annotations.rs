@@ -7,10 +7,12 @@ use crate::detect::sampler;
 use crate::detect::watch::scope;
 use crate::dispatch;
 use crate::platform::{self, Caller};
+use crate::schedule;
 use crate::state::access::Access;
 use crate::state::session::Session;
 use crate::state::thread::{self, Context};
 use crate::state::{benign, past_threads};
+use crate::wire::schedule::Stop;
 use crate::wire::{Header, Kind};
 
 /// Unbalanced calls are the program's mistake, and must not wrap around.
@@ -137,6 +139,9 @@ unsafe extern "C" fn __kcsan_counter(name: *const u8, length: usize, value: *mut
 /// Returns the session, in whose log the caller finds them.
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_capture(token: u32) -> Option<&'static Header> {
+    if schedule::is_on() {
+        schedule::stop(Stop::CONTEST);
+    }
     dispatch::enter(|session, local| {
         local.capture.set(token);
         past_threads::update(local);

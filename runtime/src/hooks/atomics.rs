@@ -9,13 +9,14 @@ use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, fence};
 use crate::detect::order;
 use crate::detect::watch::table;
 use crate::dispatch;
-use crate::platform::{self, Caller};
+use crate::platform;
 use crate::state::access::{Atomic, Pending};
 use crate::state::thread;
 use crate::wire::{Operation, Order};
 
 /// Every method needs `place` to be valid and aligned, as the program's own operation does.
-trait Word: Copy + Eq {
+trait Word: Copy + Eq + Into<u128> {
+    fn truncate(value: u128) -> Self;
     fn low_bits(self) -> u64;
     unsafe fn load(place: *mut Self) -> Self;
     unsafe fn store(place: *mut Self, value: Self, order: Order);
@@ -41,6 +42,9 @@ trait Word: Copy + Eq {
 macro_rules! native_words {
     ($($word:ident $atomic:ident)*) => {$(
         impl Word for $word {
+            fn truncate(value: u128) -> Self {
+                value as Self
+            }
             fn low_bits(self) -> u64 {
                 self.into()
             }
@@ -78,6 +82,9 @@ macro_rules! native_words {
 native_words!(u8 AtomicU8 u16 AtomicU16 u32 AtomicU32 u64 AtomicU64);
 
 impl Word for u128 {
+    fn truncate(value: u128) -> Self {
+        value
+    }
     fn low_bits(self) -> u64 {
         self as u64
     }
@@ -116,12 +123,14 @@ struct Call<T, F> {
     condition: Option<(T, Order)>,
     run: F,
     found: Option<T>,
+    /// The scheduler has chosen what it finds, and it writes nothing.
+    is_settled: bool,
 }
 
 impl<T: Word, F: Fn() -> T> Call<T, F> {
     fn given(&self, found: impl FnOnce() -> T) -> Atomic {
         match self.condition {
-            Some((expected, order)) if found() != expected => {
+            Some((expected, order)) if self.is_settled || found() != expected => {
                 Atomic { operation: Operation::FAILED_COMPARE_EXCHANGE, order }
             }
             _ => self.atomic,
@@ -144,6 +153,9 @@ impl<T: Word, F: Fn() -> T> Pending for Call<T, F> {
     }
 
     fn try_read(&mut self) -> Option<Atomic> {
+        if self.is_settled {
+            return Some(self.forecast());
+        }
         if self.atomic.writes() && self.condition.is_none() {
             return None;
         }
@@ -152,7 +164,23 @@ impl<T: Word, F: Fn() -> T> Pending for Call<T, F> {
         Some(self.given(|| found)).filter(|atomic| !atomic.writes())
     }
 
+    fn peek(&self) -> u128 {
+        // SAFETY: the program is about to use the place atomically, or has just done so.
+        unsafe { T::load(self.place) }.into()
+    }
+
+    fn load_instead(&mut self, value: u128) {
+        (self.found, self.is_settled) = (Some(T::truncate(value)), true);
+    }
+
+    fn fail_spuriously(&mut self) {
+        self.load_instead(self.peek());
+    }
+
     fn perform(&mut self) -> Atomic {
+        if self.is_settled {
+            return self.forecast();
+        }
         let found = *self.found.insert((self.run)());
         self.given(|| found)
     }
@@ -162,37 +190,42 @@ impl<T: Word, F: Fn() -> T> Pending for Call<T, F> {
     }
 }
 
+/// Returns the value that the operation found, and whether the scheduler has kept it from writing.
 #[inline(always)]
-fn call<T: Word>(
+fn call_with_outcome<T: Word>(
     place: *mut T,
-    operation: Operation,
-    order: Order,
+    atomic: Atomic,
     condition: Option<(T, Order)>,
     run: impl Fn() -> T,
-) -> T {
+) -> (T, bool) {
     if thread::local().has_fast_atomics.get() && !table::scalar_may_be_watched(place as usize) {
-        return run();
+        return (run(), false);
     }
-    checked(
-        Call { place, atomic: Atomic { operation, order }, condition, run, found: None },
-        platform::caller(),
-    )
+    let mut call = Call { place, atomic, condition, run, found: None, is_settled: false };
+    dispatch::atomic(place as usize, size_of::<T>(), &mut call, platform::caller());
+    (call.found.expect("the operation was performed"), call.is_settled)
 }
 
 #[inline(always)]
-fn checked<T: Word, F: Fn() -> T>(mut call: Call<T, F>, caller: Caller) -> T {
-    dispatch::atomic(call.place as usize, size_of::<T>(), &mut call, caller);
-    call.found.expect("the operation was performed")
+fn call<T: Word>(place: *mut T, operation: Operation, order: Order, run: impl Fn() -> T) -> T {
+    call_with_outcome(place, Atomic { operation, order }, None, run).0
+}
+
+/// What a weak compare-exchange returns, in two registers.
+#[repr(C)]
+struct Exchange {
+    found: u64,
+    has_succeeded: u64,
 }
 
 /// Narrow values arrive in a whole register, whose upper bits the compilers do not agree on.
 macro_rules! atomic_hooks {
     ($($bits:literal $word:ident $signed:ident $register:ident;)*) => {$(
         atomic_hooks!(@hook $bits "load" |place: *mut $word, order: Order| -> $word {
-            call(place, Operation::LOAD, order, None, || Word::load(place))
+            call(place, Operation::LOAD, order, || Word::load(place))
         });
         atomic_hooks!(@hook $bits "store" |place: *mut $word, value: $register, order: Order| -> () {
-            call(place, Operation::STORE, order, None, || {
+            call(place, Operation::STORE, order, || {
                 Word::store(place, value as $word, order);
                 0
             });
@@ -212,26 +245,32 @@ macro_rules! atomic_hooks {
         );
         atomic_hooks!(@hook $bits "compare_exchange_val"
             |place: *mut $word, expected: $register, new: $register, order: Order, failure: Order| -> $word {
-                compare_exchange(place, expected as $word, new as $word, order, failure)
+                compare_exchange(place, expected as $word, new as $word, order, failure).0
             }
         );
-        atomic_hooks!(@in_place $bits $word $register "compare_exchange_strong" "compare_exchange_weak");
+        atomic_hooks!(@hook $bits "compare_exchange_weak_val"
+            |place: *mut $word, expected: $register, new: $register, order: Order, failure: Order| -> Exchange {
+                let (found, has_succeeded) = compare_exchange(place, expected as $word, new as $word, order.weak(), failure);
+                Exchange { found: found.low_bits(), has_succeeded: has_succeeded.into() }
+            }
+        );
+        atomic_hooks!(@in_place $bits $word $register "compare_exchange_strong" false "compare_exchange_weak" true);
     )*};
     (@modify $bits:literal $word:ident $register:ident |$place:ident, $value:ident| $($name:literal $run:expr),*) => {$(
         atomic_hooks!(@hook $bits $name |$place: *mut $word, $value: $register, order: Order| -> $word {
             let $value = $value as $word;
-            call($place, Operation::READ_MODIFY_WRITE, order, None, || $run)
+            call($place, Operation::READ_MODIFY_WRITE, order, || $run)
         });
     )*};
-    (@in_place $bits:literal $word:ident $register:ident $($name:literal)*) => {$(
+    (@in_place $bits:literal $word:ident $register:ident $($name:literal $is_weak:literal)*) => {$(
         atomic_hooks!(@hook $bits $name
             |place: *mut $word, expected: *mut $word, new: $register, order: Order, failure: Order| -> i32 {
-                let wanted = expected.read_unaligned();
-                let found = compare_exchange(place, wanted, new as $word, order, failure);
-                if found != wanted {
+                let (wanted, order) = (expected.read_unaligned(), if $is_weak { order.weak() } else { order });
+                let (found, has_succeeded) = compare_exchange(place, wanted, new as $word, order, failure);
+                if !has_succeeded {
                     expected.write_unaligned(found);
                 }
-                (found == wanted).into()
+                has_succeeded.into()
             }
         );
     )*};
@@ -246,11 +285,20 @@ macro_rules! atomic_hooks {
     };
 }
 
+/// Returns what it found, and whether it has written.
 #[inline(always)]
-unsafe fn compare_exchange<T: Word>(place: *mut T, expected: T, new: T, order: Order, failure: Order) -> T {
+unsafe fn compare_exchange<T: Word>(
+    place: *mut T,
+    expected: T,
+    new: T,
+    order: Order,
+    failure: Order,
+) -> (T, bool) {
     // SAFETY: the program's own operation.
     let run = || unsafe { T::compare_exchange(place, expected, new) };
-    call(place, Operation::COMPARE_EXCHANGE, order, Some((expected, failure)), run)
+    let atomic = Atomic { operation: Operation::COMPARE_EXCHANGE, order };
+    let (found, is_spurious_failure) = call_with_outcome(place, atomic, Some((expected, failure)), run);
+    (found, found == expected && !is_spurious_failure)
 }
 
 atomic_hooks! {
@@ -278,6 +326,6 @@ extern "C" fn __tsan_atomic_thread_fence(order: Order) {
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_atomic_signal_fence(order: Order) {
     if order::is_on() {
-        dispatch::enter(|_, local| order::compiler_fence(local, order));
+        dispatch::compiler_fence(order);
     }
 }

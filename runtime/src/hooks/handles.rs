@@ -5,9 +5,11 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::SeqCst;
 
 use super::locks;
+use super::scheduled::as_step;
 use crate::data::hash;
 use crate::detect::order;
 use crate::dispatch;
+use crate::schedule;
 
 unsafe extern "C" {
     fn __real_pthread_join(handle: usize, result: *mut c_void) -> c_int;
@@ -27,7 +29,9 @@ pub(super) fn assign(handle: usize, ordinal: u32) {
     }
 }
 
+#[inline(always)]
 pub(super) fn join<R>(handle: usize, real: impl FnOnce() -> R) -> R {
+    as_step(0, |access| schedule::join(access, handle));
     joins(handle).fetch_add(1, SeqCst);
     let result = real();
     locks::acquire(order::detached_address(handle));

@@ -2,8 +2,11 @@
 
 use core::ffi::c_int;
 
+use super::scheduled::as_step;
+use super::scheduled::locks as scheduled;
 use crate::detect::order;
 use crate::dispatch;
+use crate::schedule;
 use crate::state::thread;
 
 const BUSY: c_int = 16;
@@ -12,12 +15,14 @@ const OWNER_DIED: c_int = 130;
 pub(super) fn release(address: usize) {
     if order::is_on() {
         dispatch::enter(|_, local| order::release(local, address));
+        as_step(address, |_| schedule::full_fence());
     }
 }
 
 pub(super) fn acquire(address: usize) {
     if order::is_on() {
         dispatch::enter(|_, local| order::acquire(local, address));
+        as_step(address, |_| schedule::full_fence());
     }
 }
 
@@ -79,8 +84,9 @@ fn leave(barrier: usize, _: c_int) {
     acquire(order::detached_address(barrier));
 }
 
+/// In brackets is what takes the place of the call under the scheduler.
 macro_rules! lock_wrappers {
-    ($($name:literal ($($argument:ident),*) $(before $before:ident($released:ident))? $(after $after:ident($acquired:ident))?;)*) => {$(
+    ($real:ident; $($name:literal ($($argument:ident),*) [$scheduled:expr] $(before $before:ident($released:ident))? $(after $after:ident($acquired:ident))?;)*) => {$(
         const _: () = {
             unsafe extern "C" {
                 #[link_name = concat!("__real_", $name)]
@@ -91,7 +97,11 @@ macro_rules! lock_wrappers {
             unsafe extern "C" fn wrapper($($argument: usize),*) -> c_int {
                 $($before($released);)?
                 // SAFETY: the program's own call.
-                let result = unsafe { real($($argument),*) };
+                #[allow(unused_unsafe)]
+                let result = unsafe {
+                    let $real = || real($($argument),*);
+                    $scheduled.unwrap_or_else($real)
+                };
                 $($after($acquired, result);)?
                 result
             }
@@ -99,24 +109,24 @@ macro_rules! lock_wrappers {
     )*};
 }
 
-lock_wrappers! {
-    "pthread_mutex_lock" (lock) after acquire_unless_busy(lock);
-    "pthread_mutex_trylock" (lock) after acquire_unless_busy(lock);
-    "pthread_mutex_timedlock" (lock, time) after acquire_unless_busy(lock);
-    "pthread_mutex_unlock" (lock) before release(lock);
-    "pthread_spin_lock" (lock) after acquire_unless_busy(lock);
-    "pthread_spin_trylock" (lock) after acquire_unless_busy(lock);
-    "pthread_spin_unlock" (lock) before release(lock);
-    "pthread_rwlock_rdlock" (lock) after acquire_for_reading(lock);
-    "pthread_rwlock_tryrdlock" (lock) after acquire_for_reading(lock);
-    "pthread_rwlock_wrlock" (lock) after acquire_for_writing(lock);
-    "pthread_rwlock_trywrlock" (lock) after acquire_for_writing(lock);
-    "pthread_rwlock_unlock" (lock) before release_either(lock);
-    "pthread_cond_wait" (condition, lock) before release(lock) after acquire_unless_busy(lock);
-    "pthread_cond_timedwait" (condition, lock, time) before release(lock) after acquire_unless_busy(lock);
-    "pthread_barrier_wait" (barrier) before arrive(barrier) after leave(barrier);
-    "sem_wait" (semaphore) after acquire_unless_busy(semaphore);
-    "sem_trywait" (semaphore) after acquire_unless_busy(semaphore);
-    "sem_timedwait" (semaphore, time) after acquire_unless_busy(semaphore);
-    "sem_post" (semaphore) before release(semaphore);
+lock_wrappers! { real;
+    "pthread_mutex_lock" (lock) [scheduled::mutex_lock(lock, 0)] after acquire_unless_busy(lock);
+    "pthread_mutex_trylock" (lock) [scheduled::try_lock(lock, real)] after acquire_unless_busy(lock);
+    "pthread_mutex_timedlock" (lock, time) [scheduled::mutex_lock(lock, time)] after acquire_unless_busy(lock);
+    "pthread_mutex_unlock" (lock) [scheduled::unlock(lock, real)] before release(lock);
+    "pthread_spin_lock" (lock) [scheduled::spin_lock(lock)] after acquire_unless_busy(lock);
+    "pthread_spin_trylock" (lock) [scheduled::try_lock(lock, real)] after acquire_unless_busy(lock);
+    "pthread_spin_unlock" (lock) [scheduled::unlock(lock, real)] before release(lock);
+    "pthread_rwlock_rdlock" (lock) [scheduled::read_lock(lock)] after acquire_for_reading(lock);
+    "pthread_rwlock_tryrdlock" (lock) [scheduled::try_lock(lock, real)] after acquire_for_reading(lock);
+    "pthread_rwlock_wrlock" (lock) [scheduled::write_lock(lock)] after acquire_for_writing(lock);
+    "pthread_rwlock_trywrlock" (lock) [scheduled::try_lock(lock, real)] after acquire_for_writing(lock);
+    "pthread_rwlock_unlock" (lock) [scheduled::unlock(lock, real)] before release_either(lock);
+    "pthread_cond_wait" (condition, lock) [scheduled::condition_wait(condition, lock, 0)] before release(lock) after acquire_unless_busy(lock);
+    "pthread_cond_timedwait" (condition, lock, time) [scheduled::condition_wait(condition, lock, time)] before release(lock) after acquire_unless_busy(lock);
+    "pthread_barrier_wait" (barrier) [scheduled::barrier_wait(barrier)] before arrive(barrier) after leave(barrier);
+    "sem_wait" (semaphore) [scheduled::semaphore_wait(semaphore, 0)] after acquire_unless_busy(semaphore);
+    "sem_trywait" (semaphore) [scheduled::try_lock(semaphore, real)] after acquire_unless_busy(semaphore);
+    "sem_timedwait" (semaphore, time) [scheduled::semaphore_wait(semaphore, time)] after acquire_unless_busy(semaphore);
+    "sem_post" (semaphore) [scheduled::unlock(semaphore, real)] before release(semaphore);
 }

@@ -11,6 +11,7 @@ mod locks;
 mod memory;
 mod names;
 mod routing;
+mod scheduled;
 mod signals;
 mod stand_ins;
 mod start;

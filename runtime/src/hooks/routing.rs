@@ -4,19 +4,23 @@ use core::ffi::CStr;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::stand_ins;
 use super::uninstrumented::{enter_kernel, has_hooks};
+use super::{scheduled, stand_ins};
 use crate::detect::order::{self, ON};
 use crate::platform::{self, preserving_entry};
 use crate::state::thread;
 
 /// std finds these at run time, and none of them orders anything. Relaxed: start-up writes their addresses.
-const QUIET_NAMES: [&CStr; 3] = [c"__pthread_get_minstack", c"getrandom", c"gettid"];
+const QUIET_NAMES: [&CStr; 2] = [c"__pthread_get_minstack", c"gettid"];
 static QUIET: [AtomicUsize; QUIET_NAMES.len()] = [const { AtomicUsize::new(0) }; QUIET_NAMES.len()];
+
+/// libc's `getrandom`, which crates look up by name. Relaxed: start-up writes it.
+static GETRANDOM: AtomicUsize = AtomicUsize::new(0);
 
 pub(super) fn start() {
     platform::prepare_entries();
     if order::is_on() {
+        GETRANDOM.store(platform::next_definition(c"getrandom"), Relaxed);
         QUIET
             .iter()
             .zip(QUIET_NAMES)
@@ -30,6 +34,9 @@ pub(super) fn start() {
 extern "C" fn __kcsan_route(function: usize) -> usize {
     if !order::is_on() || has_hooks(function) || QUIET.iter().any(|quiet| quiet.load(Relaxed) == function) {
         return function;
+    }
+    if function == GETRANDOM.load(Relaxed) {
+        return scheduled::__wrap_getrandom as *const () as usize;
     }
     if let Some(stand_in) = stand_ins::find(function) {
         return stand_in;

@@ -8,9 +8,11 @@ use crate::detect::order;
 use crate::detect::watch::table::Interruption;
 use crate::platform::{self, Handler, SIGNAL_COUNT, SignalAction, SignalContext, SignalInfo};
 use crate::report::postmortem;
+use crate::schedule;
 use crate::state::session::Session;
 use crate::state::thread::{self, Context};
 use crate::wire::flag;
+use crate::wire::schedule::Stop;
 
 unsafe extern "C" {
     fn __real_signal(signal: c_int, handler: usize) -> usize;
@@ -23,6 +25,10 @@ static HANDLERS: [AtomicUsize; SIGNAL_COUNT] = [const { AtomicUsize::new(0) }; S
 unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context: *mut SignalContext) {
     let local = thread::local();
     let outer = local.context();
+    // A thread that the scheduler holds back is inside the runtime.
+    if schedule::is_on() && !platform::is_fault(signal) && (outer.busy || !schedule::controls(local)) {
+        schedule::stop(Stop::SIGNAL);
+    }
     let interruption = Interruption::of(outer.stalled_at);
     // The runtime's state for this thread is whole while it stalls, and at no other time inside it.
     let busy = outer.busy && outer.stalled_at == 0;
@@ -60,6 +66,9 @@ fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<
     if let Some(session) = Session::get().filter(|_| function.is_some() && signal == platform::ALARM) {
         // Relaxed: the harness reads it when the process has long been still.
         session.handles_alarm.store(1, Relaxed);
+    }
+    if function.is_some() && !platform::is_fault(signal) {
+        schedule::note_signal_handler();
     }
     if function.is_some()
         && !platform::is_fault(signal)

@@ -9,6 +9,7 @@ use crate::detect::{order, patch};
 use crate::dispatch::lifecycle;
 use crate::platform;
 use crate::report::{postmortem, standalone};
+use crate::schedule;
 use crate::state::session::{self, Session};
 use crate::state::{identity, past_threads, targets, thread, thread_info};
 use crate::wire::{flag, limitation};
@@ -75,6 +76,9 @@ fn start() {
     platform::in_forked_child(after_fork);
     session.open();
     postmortem::start();
+    if is_first {
+        schedule::serve_at_start(session);
+    }
 }
 
 /// The other threads are gone, and what they were in the middle of must go with them.
@@ -88,6 +92,7 @@ extern "C" fn after_fork() {
     local.note_concurrency();
     past_threads::update(local);
     order::after_fork(local);
+    schedule::leave();
     table::after_fork();
     patch::after_fork();
     standalone::after_fork();

@@ -2,9 +2,11 @@
 
 use core::ffi::c_int;
 
+use super::scheduled;
 use super::uninstrumented;
 use crate::detect::order;
 use crate::platform::call;
+use crate::schedule;
 use crate::state::session::Session;
 use crate::wire::limitation;
 
@@ -35,6 +37,20 @@ unsafe extern "C" fn __wrap_syscall(
     const QUIET_FUTEX_OPERATIONS: [usize; 6] = [0, 1, 3, 4, 9, 10];
     /// Those that make other threads execute a fence.
     const BARRIER_COMMANDS: [u32; 5] = [1, 2, 8, 32, 128];
+    // SAFETY: the program's own arguments.
+    let scheduled = unsafe {
+        match number {
+            call::FUTEX => scheduled::futex::futex([a, b, c, d, e, f]),
+            call::GETRANDOM => scheduled::random_bytes(a, b),
+            call::SCHED_YIELD => scheduled::time::yield_now().map(|_| 0),
+            call::CLOCK_GETTIME => scheduled::time::clock_gettime(a as c_int, b).map(|_| 0),
+            call::MEMBARRIER => scheduled::as_step(0, |_| schedule::flush_stores()).and(None),
+            _ => None,
+        }
+    };
+    if let Some(result) = scheduled {
+        return result;
+    }
     match number {
         call::FUTEX if QUIET_FUTEX_OPERATIONS.contains(&(b & 0x7f)) => {}
         call::GETTID

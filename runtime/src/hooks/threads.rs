@@ -11,10 +11,12 @@ use crate::detect::watch::table::Interruption;
 use crate::detect::{order, stress};
 use crate::dispatch::{self, lifecycle};
 use crate::platform::{self, Caller, jump};
+use crate::schedule;
 use crate::state::access::Access;
 use crate::state::session::Session;
 use crate::state::thread_info::{Launch, STARTING, ThreadInfo};
 use crate::state::{stack, thread};
+use crate::wire::schedule::Stop;
 use crate::wire::{Kind, limitation};
 
 /// libc calls destructors in this many rounds at most.
@@ -123,17 +125,22 @@ unsafe fn create(
     argument: usize,
     caller: Caller,
 ) -> c_int {
+    let nothing = Span { address: 0, size: 0, kind: Kind::default() };
+    schedule::serve_at_spawn();
     let info = dispatch::enter(|session, local| {
         local.note_concurrency();
         let depth = local.stack_top.get().wrapping_sub(platform::stack_pointer());
         local.shared_stack_bytes.set(local.shared_stack_bytes.get().max(depth));
         let info = ThreadInfo::claim(local.info.get())?;
         info.inherited_root_name.set(local.root_name());
-        info.launch.set(Launch { routine: routine as usize, argument, capture: local.capture.get() });
+        let spawn = Access::exact(session, local, caller, nothing);
+        let scheduled = schedule::controls(local)
+            .then(|| schedule::spawn(&spawn, uninstrumented::has_hooks(routine as usize)));
+        let (capture, scheduled) = (local.capture.get(), scheduled.flatten());
+        info.launch.set(Launch { routine: routine as usize, argument, capture, scheduled });
         // SAFETY: no other thread has this entry yet.
         stack::capture(local, caller, unsafe { &mut *info.spawned_at.get() });
-        let nothing = Span { address: 0, size: 0, kind: Kind::default() };
-        order::begin(session, info, Some(&Access::exact(session, local, caller, nothing)));
+        order::begin(session, info, Some(&spawn));
         Some(info)
     });
     let Some(info) = info.flatten() else {
@@ -141,16 +148,23 @@ unsafe fn create(
         order::enter_uninstrumented(thread::local());
         return real(routine, argument);
     };
-    let child = info.ordinal.get();
+    let (child, scheduled) = (info.ordinal.get(), info.launch.get().scheduled);
     // Relaxed: a hint for holds.
     STARTING.fetch_add(1, Relaxed);
     let error = real(begin, core::ptr::from_ref(info) as usize);
     if error == 0 {
         // SAFETY: by the contract.
-        handles::assign(unsafe { handle.read() }, child);
+        let handle = unsafe { handle.read() };
+        handles::assign(handle, child);
         info.announced.store(child, Relaxed);
-        dispatch::enter(|session, local| stress::at_thread_start(session, local, child));
+        dispatch::enter(|session, local| match scheduled {
+            Some(number) => {
+                schedule::spawned(&Access::exact(session, local, caller, nothing), number, handle)
+            }
+            None => stress::at_thread_start(session, local, child),
+        });
     } else {
+        dispatch::enter(|_, _| scheduled.map(schedule::abandon));
         STARTING.fetch_sub(1, Relaxed);
         order::abandon(info);
         info.release();
@@ -165,6 +179,11 @@ unsafe extern "C" fn begin(info: usize) -> usize {
     local.capture.set(launch.capture);
     // A handler or an allocator with hooks must not take the thread for one that libc started internally.
     local.change_context(|context| context.busy = true);
+    match launch.scheduled {
+        Some(number) => schedule::begin(local, number),
+        // It runs freely, and may use the runtime only for what follows here.
+        None => local.has_left_scheduler.set(true),
+    }
     Session::get().inspect(|&session| lifecycle::adopt(session, local, Some(info)));
     let stack = platform::own_stack();
     if let Some(stack) = &stack {
@@ -177,14 +196,20 @@ unsafe extern "C" fn begin(info: usize) -> usize {
     if stack.is_none() || !uninstrumented::has_hooks(launch.routine) {
         order::begin_uninstrumented(local);
     }
-    if order::checks_accesses() && !order::is_test(info) && !order::is_in_long_test(local) {
+    if order::checks_accesses()
+        && !schedule::is_on()
+        && !order::is_test(info)
+        && !order::is_in_long_test(local)
+    {
         stress::await_parent(info);
     }
     dispatch::enter(|session, local| stress::at_thread_start(session, local, info.ordinal.get()));
     // Relaxed: a hint for holds.
     STARTING.fetch_sub(1, Relaxed);
+    local.has_left_scheduler.set(false);
     // SAFETY: the routine and the argument that the program gave.
     let result = unsafe { core::mem::transmute::<usize, Routine>(launch.routine)(launch.argument) };
+    local.has_left_scheduler.set(launch.scheduled.is_none());
     leave_routine();
     result
 }
@@ -206,6 +231,9 @@ pub(super) extern "C" fn on_exit(round: usize) {
         scope::end_leaked_scopes(session, local);
         order::end(local);
         local.info.take().inspect(|info| info.release());
+        if schedule::controls(local) {
+            schedule::end(local);
+        }
     });
 }
 
@@ -213,6 +241,9 @@ pub(super) extern "C" fn on_exit(round: usize) {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_pthread_cancel(handle: usize) -> c_int {
     Session::get().inspect(|&session| order::give_up(session, limitation::CANCELLATION));
+    if schedule::is_on() {
+        schedule::stop(Stop::UNSUPPORTED_CALL);
+    }
     // SAFETY: the program's own call.
     unsafe { __real_pthread_cancel(handle) }
 }

@@ -16,8 +16,11 @@ unsafe extern "C" {
     static environ: *const *const c_char;
 
     fn getenv(name: *const c_char) -> *const c_char;
+    #[link_name = "__real_clock_gettime"]
     fn clock_gettime(clock: c_int, time: *mut [u64; 2]) -> c_int;
     safe fn __errno_location() -> *mut c_int;
+    #[link_name = "fork"]
+    fn libcs_fork() -> c_int;
     fn fflush(stream: *mut c_void) -> c_int;
     fn __cxa_atexit(handler: extern "C" fn(), argument: *mut c_void, module: *mut c_void) -> c_int;
     fn __register_atfork(prepare: usize, parent: usize, child: extern "C" fn(), module: *mut c_void)
@@ -131,6 +134,30 @@ static HAS_LIBCS_CLOCK: AtomicBool = AtomicBool::new(false);
 /// A test may bring its own `clock_gettime`, by which a stall would never end.
 pub fn choose_clock() {
     HAS_LIBCS_CLOCK.store(share_a_module(clock_gettime as *const (), __errno_location as *const ()), Relaxed);
+}
+
+pub fn has_libcs_clock() -> bool {
+    HAS_LIBCS_CLOCK.load(Relaxed)
+}
+
+/// Nanoseconds since 1970.
+pub fn wall_clock() -> u64 {
+    let mut time = [0; 2];
+    read_clock(0, &mut time);
+    time[0] * 1_000_000_000 + time[1]
+}
+
+/// Returns the child's id, or 0 in the child.
+pub fn fork() -> Option<u32> {
+    // SAFETY: the caller is the only thread, and libc runs the handlers that libraries have registered.
+    u32::try_from(unsafe { libcs_fork() }).ok()
+}
+
+/// Sets `errno`, and returns what a libc function that has failed does.
+pub fn fail_with(error: c_int) -> c_int {
+    // SAFETY: it is this thread's.
+    unsafe { *__errno_location() = error };
+    -1
 }
 
 pub fn is_errno(address: usize) -> bool {

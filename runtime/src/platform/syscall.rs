@@ -242,8 +242,10 @@ pub fn spawn_bare_thread(body: extern "C" fn() -> !) -> bool {
     unsafe { clone_thread(SHARING_EVERYTHING, stack.add(STACK_BYTES), body) > 0 }
 }
 
-/// Waits for a child, which the program may reap first.
-pub(super) fn reap(child: i32) {
-    // SAFETY: wait4 is given nowhere to write.
-    while unsafe { syscall(call::WAIT4, [child as usize]) } == INTERRUPTED {}
+/// Waits for a child, which the program may reap first, and returns its status.
+pub fn reap(child: i32) -> u32 {
+    let mut status = 0u32;
+    // SAFETY: wait4 writes one status.
+    while unsafe { syscall(call::WAIT4, [child as usize, &raw mut status as usize]) } == INTERRUPTED {}
+    status
 }

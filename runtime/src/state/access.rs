@@ -88,6 +88,12 @@ pub trait Pending {
     /// Performs it if it would only read now.
     fn try_read(&mut self) -> Option<Atomic>;
     fn perform(&mut self) -> Atomic;
+    /// What memory holds now.
+    fn peek(&self) -> u128;
+    /// Makes a load return this value.
+    fn load_instead(&mut self, value: u128);
+    /// Makes a compare-exchange fail whatever it finds.
+    fn fail_spuriously(&mut self);
     /// The low bits of what it has read.
     fn found(&self) -> u64;
 }

@@ -47,6 +47,10 @@ pub struct Local {
     pub skip: Cell<u32>,
     pub id: Cell<u32>,
     pub capture: Cell<u32>,
+    /// The thread's number, while the scheduler controls it.
+    pub scheduled: Cell<Option<u16>>,
+    /// The scheduler has seen the thread end, and only libc runs on it now.
+    pub has_left_scheduler: Cell<bool>,
     context: UnsafeCell<Context>,
     random: Cell<Random>,
     pub stack_top: Cell<usize>,

@@ -31,6 +31,8 @@ pub struct Launch {
     pub routine: usize,
     pub argument: usize,
     pub capture: u32,
+    /// Its number in the scheduler, if that is to control it.
+    pub scheduled: Option<u16>,
 }
 
 /// Threads beyond this many at once are only sampled.

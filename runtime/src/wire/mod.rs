@@ -10,6 +10,7 @@ mod plain;
 pub mod postmortem;
 mod records;
 pub mod registry;
+pub mod schedule;
 mod settings;
 
 use core::mem::size_of;
@@ -36,7 +37,7 @@ pub const HELPER_COMMAND: &core::ffi::CStr = c"__standalone";
 /// The name of a thread that the runtime starts for itself.
 pub const OWN_THREAD: &core::ffi::CStr = c"kcsan-timer";
 
-pub const SESSION_BYTES: usize = 16 << 20;
+pub const SESSION_BYTES: usize = 32 << 20;
 pub const LOG_START: usize = size_of::<Header>().next_multiple_of(4096);
 pub const MAX_TARGETS: usize = 1024;
 /// The low bits of a site's key are its place in a page of code.
@@ -79,6 +80,9 @@ pub struct Plan {
     /// The time that holds which catch nothing may take in all.
     pub hold_budget_us: u32,
     pub target_count: u32,
+    /// One of [`schedule::mode`].
+    pub scheduling: u32,
+    pub unused: u32,
 }
 
 /// Bits of [`Header::limitations`]: why a process could not prove races by order, or not all of them.
@@ -122,6 +126,26 @@ impl Target {
     pub const RELEASE_HALF: u32 = 2;
     /// The acquire of a compare-exchange that fails.
     pub const FAILURE_HALF: u32 = 4;
+    /// What `SeqCst` adds to acquire and release. Only the scheduler's stale reads can miss it.
+    pub const SEQ_CST_PART: u32 = 8;
+
+    /// What is left of an operation's order without these parts.
+    pub fn weaken(parts: u32, operation: Operation, order: Order) -> Order {
+        let is_failure = operation == Operation::FAILED_COMPARE_EXCHANGE;
+        let acquire_half = if is_failure { Self::FAILURE_HALF } else { Self::ACQUIRE_HALF };
+        let own_parts = acquire_half | Self::SEQ_CST_PART | if is_failure { 0 } else { Self::RELEASE_HALF };
+        if parts & own_parts == 0 {
+            return order;
+        }
+        let acquires = order.acquires() && parts & acquire_half == 0;
+        let base = match (acquires, order.releases() && parts & Self::RELEASE_HALF == 0) {
+            (true, true) => Order::ACQ_REL,
+            (true, false) => Order::ACQUIRE,
+            (false, true) => Order::RELEASE,
+            (false, false) => Order::RELAXED,
+        };
+        Order(order.0 ^ order.base().0 | base.0)
+    }
 }
 
 /// What became of a [`Target`].
@@ -164,6 +188,7 @@ pub struct Header {
     /// Nonzero once a process has installed a handler for `SIGALRM`.
     pub handles_alarm: AtomicU32,
     pub registry: registry::Registry,
+    pub exchange: schedule::Exchange,
 }
 
 // SAFETY: these are integers and arrays of them, laid out by `repr(C)` with no gaps.

@@ -15,6 +15,10 @@ pub mod tag {
     pub const PROVISIONAL_RACE: u32 = 3;
     pub const SUSPECT: u32 = 4;
     pub const ATOMIC_SITE: u32 = 5;
+    /// A [`SiteRecord`](crate::wire::schedule::SiteRecord).
+    pub const SCHEDULING_SITE: u32 = 17;
+    /// A [`Step`](crate::wire::schedule::Step).
+    pub const STEP: u32 = 18;
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -3,7 +3,7 @@
 use kcsan_abi::Order;
 
 use super::emit::Emitter;
-use super::llvm::{Value, opcode};
+use super::llvm::{Ref, Type, Value, opcode};
 use super::standard;
 
 /// By `LLVMAtomicRMWBinOp`.
@@ -97,14 +97,27 @@ fn replacement(emitter: &Emitter, instruction: Value, orders: &[Value]) -> Optio
     if instruction.opcode() == opcode::STORE {
         return Some(emitter.call(&name, &arguments, emitter.void()));
     }
-    let found = emitter.call(&name, &arguments, word);
-    let value = emitter.convert(found, stored);
     if instruction.opcode() != opcode::COMPARE_EXCHANGE {
-        return Some(value);
+        return Some(emitter.convert(emitter.call(&name, &arguments, word), stored));
     }
     const EQUAL: u32 = 32;
     let (builder, unnamed) = (emitter.builder, c"".as_ptr());
-    let succeeded = llvm!(BuildICmp(builder, EQUAL, found, words[0], unnamed) -> Value);
+    // A weak one may fail though it finds what it expects, so its hook also returns whether it did.
+    let (found, succeeded) = if bits <= 64 && llvm!(GetWeak(instruction) -> i32) != 0 {
+        let fields = [emitter.integer(64); 2];
+        let context = llvm!(GetTypeContext(word) -> Ref);
+        let registers = llvm!(StructTypeInContext(context, fields.as_ptr(), 2u32, 0i32) -> Type);
+        let result = emitter.call(&name.replace("_val", "_weak_val"), &arguments, registers);
+        let field = |index: u32, narrow: Type| {
+            let whole = llvm!(BuildExtractValue(builder, result, index, unnamed) -> Value);
+            llvm!(BuildTruncOrBitCast(builder, whole, narrow, unnamed) -> Value)
+        };
+        (field(0, word), field(1, emitter.integer(1)))
+    } else {
+        let found = emitter.call(&name, &arguments, word);
+        (found, llvm!(BuildICmp(builder, EQUAL, found, words[0], unnamed) -> Value))
+    };
+    let value = emitter.convert(found, stored);
     let blank = llvm!(GetPoison(instruction.value_type()) -> Value);
     let pair = llvm!(BuildInsertValue(builder, blank, value, 0u32, unnamed) -> Value);
     Some(llvm!(BuildInsertValue(builder, pair, succeeded, 1u32, unnamed) -> Value))

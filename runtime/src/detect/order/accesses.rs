@@ -8,6 +8,7 @@ use super::{limitations, proof, suspects, uninstrumented};
 use crate::data::shadow_value::{self, ShadowValue, WORD};
 use crate::data::zeroed::Zeroed;
 use crate::platform;
+use crate::schedule;
 use crate::state::access::Access;
 use crate::state::clocks::ThreadClocks;
 use crate::state::shadow::{Shadow, Visitor};
@@ -225,6 +226,7 @@ pub fn forget(address: usize, size: usize) {
 
 #[inline(never)]
 fn forget_slowly(address: usize, size: usize) {
+    schedule::forget_stores(address, size);
     SHADOW.forget(address, size, |word, old| forget_atomic(address, size, word, old));
 }
 

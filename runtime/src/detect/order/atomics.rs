@@ -151,6 +151,48 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         CLOCKS.slots.end_unseen_sync();
         return done;
     };
+    let mut step = begin_step(access, state, is_checked, pending);
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
+    unsafe { state.clocks() }.atomic(
+        &CLOCKS,
+        platform::untagged(access.span.address),
+        access.span.size,
+        &mut step,
+    );
+    step.atomic
+}
+
+/// Performs a load that returns an older store, whose vector clock was `released`.
+pub fn stale_load(access: &Access, is_checked: bool, pending: &mut dyn Pending, released: &[u32]) -> Atomic {
+    let Some(state) = access.local.state.get().filter(|_| is_followed(access.local)) else {
+        return pending.perform();
+    };
+    let mut step = begin_step(access, state, is_checked, pending);
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
+    unsafe { state.clocks() }.stale_load(&CLOCKS, released, &mut step);
+    step.atomic
+}
+
+/// What an acquire of the variable would get now, unless its clock is wider than that.
+pub fn clock_of_variable<const WIDTH: usize>(access: &Access) -> Option<[u32; WIDTH]> {
+    let is_needed = access.session.has(flag::WEAK_MEMORY);
+    is_needed
+        .then(|| CLOCKS.copy_of_object(platform::untagged(access.span.address), access.span.size))
+        .flatten()
+}
+
+/// The operation with the ordering that this run gives it.
+pub fn as_weakened(access: &Access, atomic: Atomic) -> Atomic {
+    Atomic { order: Target::weaken(weakened(access), atomic.operation, atomic.order), ..atomic }
+}
+
+#[inline(always)]
+fn begin_step<'a>(
+    access: &Access,
+    state: &'a ThreadState,
+    is_checked: bool,
+    pending: &'a mut dyn Pending,
+) -> Step<'a> {
     let (atomic, failure_order) = pending.intent();
     orderings::note(access, state, atomic, failure_order);
     let mut step = Step {
@@ -164,14 +206,7 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         site: None,
     };
     step.access.span.kind = Kind::default();
-    // SAFETY: the clocks are this thread's, and it is inside the runtime.
-    unsafe { state.clocks() }.atomic(
-        &CLOCKS,
-        platform::untagged(access.span.address),
-        access.span.size,
-        &mut step,
-    );
-    step.atomic
+    step
 }
 
 #[inline(always)]

@@ -37,7 +37,9 @@ mod threads;
 mod uninstrumented;
 
 pub use accesses::{forget, free, remember, wants_every_access};
-pub use atomics::{acquire, atomic, compiler_fence, fence, release};
+pub use atomics::{
+    acquire, as_weakened, atomic, clock_of_variable, compiler_fence, fence, release, stale_load,
+};
 pub use limitations::give_up;
 pub use mode::{ON, checks_accesses, expect_signals, is_in_long_test, is_on, is_test, is_tested_code, start};
 pub use shortcuts::{is_redundant, quick_stamp};
@@ -46,5 +48,5 @@ pub use threads::{
 };
 pub use uninstrumented::{
     begin_uninstrumented, begin_unseen_sync, call_kernel, call_uninstrumented, end_uninstrumented,
-    enter_uninstrumented, settle,
+    enter_uninstrumented, is_in_uninstrumented, settle,
 };

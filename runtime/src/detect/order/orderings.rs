@@ -24,6 +24,7 @@ pub fn note(access: &Access, state: &ThreadState, atomic: Atomic, failure_order:
         0 => {
             orders[0] != Order::SEQ_CST
                 && !session.has(flag::WEAK_MEMORY)
+                && session.plan.scheduling == 0
                 && state.orderings_seen.get() < MOST_SEEN_BY_A_THREAD
                 && LOGGED.load(Relaxed) < MOST_WEAK_SITES
         }

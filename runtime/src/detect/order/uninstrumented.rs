@@ -46,6 +46,11 @@ pub fn enter_uninstrumented(local: &Local) {
     }
 }
 
+/// Whether the thread has been in uninstrumented code since it last settled.
+pub fn is_in_uninstrumented(local: &Local) -> bool {
+    local.state.get().is_none_or(|state| CLOCKS.slots.is_inside(state.slot.get()))
+}
+
 #[inline(always)]
 fn is_exempt(local: &Local) -> bool {
     local.context().in_allocator != 0 || local.context().in_housekeeping != 0

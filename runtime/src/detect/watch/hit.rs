@@ -8,6 +8,7 @@ use super::value::value_of;
 use crate::data::span::Span;
 use crate::platform::{self, SignalsBlocked};
 use crate::report;
+use crate::schedule;
 use crate::state::access::Access;
 use crate::state::benign;
 use crate::wire::{Kind, tag};
@@ -61,7 +62,9 @@ pub fn hit_watchpoints(access: &Access) {
         slot.hand_back(ticket);
         platform::wake(&slot.state);
         drop(blocked);
-        if access.is(Kind::FREE) && !own && !in_flight {
+        if schedule::controls(access.local) {
+            schedule::note_hit();
+        } else if access.is(Kind::FREE) && !own && !in_flight {
             spare_from_use_after_free(slot, ticket);
         }
     }

@@ -8,8 +8,10 @@ use super::table::{LINGER_NS, SLOT_DATA, Watchpoint};
 use super::value::value_of;
 use crate::platform::{self, SignalsBlocked};
 use crate::report;
+use crate::schedule::{self, NEVER, Wait};
 use crate::state::access::Access;
 use crate::state::benign;
+use crate::wire::schedule::WaitKind;
 use crate::wire::{Counter, Kind, flag};
 
 /// How a watcher waits.
@@ -24,6 +26,11 @@ pub struct Stall {
 pub fn watch(access: &Access, stall: Stall) {
     let end = platform::now() + stall.nanoseconds;
     watch_until(access, stall.sleeps, || end);
+}
+
+/// Holds the thread until a partner comes, or no other thread can get on.
+pub fn watch_in_virtual_time(access: &Access) {
+    watch_until(access, true, || 0);
 }
 
 /// Watches `access` and reports what it sees. Returns the site of a partner that it raced with, or
@@ -48,7 +55,12 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
         hit_watchpoints(access);
     }
     let old = value_of(&span);
-    armed.wait(sleeps, deadline);
+    if schedule::controls(local) {
+        let is_hit = || !armed.is_untouched();
+        schedule::block(access, Wait { probe: Some(&is_hit), ..Wait::new(WaitKind::WATCHPOINT, 0, NEVER) });
+    } else {
+        armed.wait(sleeps, deadline);
+    }
     let mut new = if armed.is_untouched() { value_of(&span) } else { old };
     if new != old {
         // The writer may have passed its hook just before the slot was armed, and come again.

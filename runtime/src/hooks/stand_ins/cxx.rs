@@ -5,6 +5,7 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::declare::{StandIn, quiet, stand_ins};
+use crate::hooks::scheduled::{locks as scheduled, time};
 use crate::hooks::uninstrumented::{enter_uninstrumented, has_hooks};
 use crate::hooks::{handles, locks, threads};
 use crate::platform;
@@ -48,17 +49,32 @@ const ALLOCATOR: &[&[StandIn]] = stand_ins! { real;
 pub const ALL: &[&[StandIn]] = stand_ins! { real;
     // The guard of a function's static, whose first byte the program also loads itself.
     __cxa_guard_acquire [guard] => {
+        // The library sets the second byte while a thread initialises the static.
+        scheduled::await_initialisation(guard, || (guard as *const u8).add(1).read_volatile() != 0);
         let must_initialise = real();
         locks::acquire(guard);
         must_initialise
     };
     __cxa_guard_release __cxa_guard_abort [guard] => {
         locks::release(guard);
+        real();
+        scheduled::end_initialisation(guard);
+        0
+    };
+    _ZNSt18condition_variable4waitERSt11unique_lockISt5mutexE [condition, held] => {
+        let lock = (held as *const usize).read();
+        locks::while_unlocked(lock, || (scheduled::condition_wait(condition, lock, 0).is_some() || real() != 0, 0).1)
+    };
+    _ZNSt18condition_variable10notify_oneEv [condition] => {
+        scheduled::condition_signal(condition, 1);
         real()
     };
-    _ZNSt18condition_variable4waitERSt11unique_lockISt5mutexE [_, held] => {
-        locks::while_unlocked((held as *const usize).read(), || (real(), 0).1)
+    _ZNSt18condition_variable10notify_allEv [condition] => {
+        scheduled::condition_signal(condition, u32::MAX);
+        real()
     };
+    _ZNSt6chrono3_V212system_clock3nowEv [] => time::read_clock(0).map_or_else(real, |now| now as usize);
+    _ZNSt6chrono3_V212steady_clock3nowEv [] => time::read_clock(1).map_or_else(real, |now| now as usize);
     // Where these two fail, the library tries again and throws.
     _ZNSt6thread15_M_start_threadESt10unique_ptrINS_6_StateESt14default_deleteIS1_EEPFvvE [handle, owner] => {
         let state = (owner as *const usize).read();
@@ -106,10 +122,6 @@ unsafe extern "C" fn run_state(state: usize) -> usize {
 
 pub const QUIET: &[StandIn] = quiet! {
     _ZNSt6thread6_StateD2Ev
-    _ZNSt6chrono3_V212steady_clock3nowEv
-    _ZNSt6chrono3_V212system_clock3nowEv
-    _ZNSt18condition_variable10notify_oneEv
-    _ZNSt18condition_variable10notify_allEv
     _ZSt18_Rb_tree_incrementPSt18_Rb_tree_node_base
     _ZSt18_Rb_tree_incrementPKSt18_Rb_tree_node_base
     _ZSt18_Rb_tree_decrementPSt18_Rb_tree_node_base

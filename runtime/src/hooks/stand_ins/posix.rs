@@ -5,6 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::declare::{StandIn, stand_ins};
 use crate::detect::order;
+use crate::hooks::scheduled::locks as scheduled;
 use crate::hooks::uninstrumented::{enter_uninstrumented, has_hooks};
 use crate::hooks::{handles, locks};
 use crate::state::thread;
@@ -48,12 +49,17 @@ pub const ALL: &[&[StandIn]] = stand_ins! { real;
             enter_uninstrumented();
             return real();
         }
+        // glibc sets the lowest bit while the routine runs.
+        scheduled::await_initialisation(once, || (once as *const u32).read_volatile() & 1 != 0);
         thread::local().uninstrumented.once.set((once, routine));
         let error = pthread_once::original(once, initialise as extern "C" fn() as usize, 0, 0);
+        scheduled::end_initialisation(once);
         locks::acquire(once);
         error
     };
-    pthread_cond_clockwait [_, lock] => locks::while_unlocked(lock, real);
+    pthread_cond_clockwait [condition, lock, _, time] => locks::while_unlocked(lock, || {
+        scheduled::condition_wait(condition, lock, time).map_or_else(real, |result| result as usize)
+    });
 };
 
 fn note_key(key: u32, is_harmless: bool) {

@@ -8,12 +8,15 @@ pub mod call {
     pub const CLOSE: usize = 57;
     pub const EXIT_GROUP: usize = 94;
     pub const FCNTL: usize = 25;
+    pub const FLOCK: usize = 32;
     pub const FTRUNCATE: usize = 46;
     pub const FUTEX: usize = 98;
     pub const GETCPU: usize = 168;
     pub const GETPID: usize = 172;
     pub const GETPPID: usize = 173;
     pub const GETRANDOM: usize = 278;
+    pub const GETRUSAGE: usize = 165;
+    pub const GETSOCKOPT: usize = 209;
     pub const GETTID: usize = 178;
     pub const LSEEK: usize = 62;
     pub const MEMBARRIER: usize = 283;
@@ -22,8 +25,10 @@ pub mod call {
     pub const MPROTECT: usize = 226;
     pub const NANOSLEEP: usize = 101;
     pub const OPENAT: usize = 56;
+    pub const PPOLL: usize = 73;
     pub const PRCTL: usize = 167;
     pub const PRLIMIT: usize = 261;
+    pub const PSELECT6: usize = 72;
     pub const READ: usize = 63;
     pub const READLINKAT: usize = 78;
     pub const RT_SIGACTION: usize = 134;
@@ -32,6 +37,7 @@ pub mod call {
     pub const STATX: usize = 291;
     pub const TGKILL: usize = 131;
     pub const WAIT4: usize = 260;
+    pub const WAITID: usize = 95;
     pub const WRITE: usize = 64;
 }
 

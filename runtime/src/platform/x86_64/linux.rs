@@ -8,12 +8,15 @@ pub mod call {
     pub const CLOSE: usize = 3;
     pub const EXIT_GROUP: usize = 231;
     pub const FCNTL: usize = 72;
+    pub const FLOCK: usize = 73;
     pub const FTRUNCATE: usize = 77;
     pub const FUTEX: usize = 202;
     pub const GETCPU: usize = 309;
     pub const GETPID: usize = 39;
     pub const GETPPID: usize = 110;
     pub const GETRANDOM: usize = 318;
+    pub const GETRUSAGE: usize = 98;
+    pub const GETSOCKOPT: usize = 55;
     pub const GETTID: usize = 186;
     pub const LSEEK: usize = 8;
     pub const MEMBARRIER: usize = 324;
@@ -22,8 +25,10 @@ pub mod call {
     pub const MPROTECT: usize = 10;
     pub const NANOSLEEP: usize = 35;
     pub const OPENAT: usize = 257;
+    pub const PPOLL: usize = 271;
     pub const PRCTL: usize = 157;
     pub const PRLIMIT: usize = 302;
+    pub const PSELECT6: usize = 270;
     pub const READ: usize = 0;
     pub const READLINKAT: usize = 267;
     pub const RT_SIGACTION: usize = 13;
@@ -32,6 +37,7 @@ pub mod call {
     pub const STATX: usize = 332;
     pub const TGKILL: usize = 234;
     pub const WAIT4: usize = 61;
+    pub const WAITID: usize = 247;
     pub const WRITE: usize = 1;
 }
 

@@ -1,6 +1,6 @@
 //! One thread's clocks, and what each kind of synchronisation does to them.
 
-use super::clock::Clock;
+use super::clock::{self, Clock};
 use super::lock::Version;
 use super::objects::{Locked, Objects, Write};
 use super::slots::Slots;
@@ -16,6 +16,17 @@ pub struct SharedClocks {
 }
 
 impl SharedClocks {
+    /// What an acquire of the range would get, unless a clock is wider than that.
+    pub fn copy_of_object<const WIDTH: usize>(&self, address: usize, size: usize) -> Option<[u32; WIDTH]> {
+        let (mut locked, mut copy, mut fits) = (self.objects.lock(address, size)?, [0; WIDTH], true);
+        locked.each_overlapping(|object| {
+            fits &= object.epochs().len() <= WIDTH;
+            clock::join(&mut copy, object.epochs());
+        });
+        locked.unlock(false);
+        fits.then_some(copy)
+    }
+
     /// The memory of an atomic variable has been handed out anew.
     pub fn forget_object(&self, address: usize, size: usize) {
         if let Some(mut locked) = self.objects.lock(address, size) {
@@ -287,6 +298,15 @@ impl ThreadClocks {
             self.advance(shared, effect.releases);
         }
         object.join(if effect.releases { &self.known } else { &self.fenced }, &shared.arena)
+    }
+
+    /// Performs a load of a store that has since been overwritten, and that had `released` this much.
+    pub fn stale_load(&mut self, shared: &SharedClocks, released: &[u32], step: &mut impl AtomicStep) {
+        let acquires = step.try_read().is_none_or(|effect| effect.acquires);
+        let width = released.iter().rposition(|&epoch| epoch != 0).map_or(0, |last| last + 1);
+        if acquires { &mut self.known } else { &mut self.unacquired }.join(&released[..width]);
+        self.acquire_uninstrumented(shared, acquires);
+        step.check(self, false);
     }
 
     pub fn fence(&mut self, shared: &SharedClocks, acquires: bool, releases: bool) {

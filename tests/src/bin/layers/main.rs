@@ -20,7 +20,11 @@ const LAYERED: &[(&str, &str, Layers)] = &[
         &["data", "services", "plan | first_run | judge | search | orderings", "pipeline", "suite"],
     ),
     ("harness/src", "", &["base", "model", "config", "run", "build", "evidence", "verdict", "hunt", "api"]),
-    ("runtime/src", "", &["wire platform data", "state", "report", "detect", "dispatch", "hooks"]),
+    (
+        "runtime/src",
+        "",
+        &["wire platform data", "state", "report", "schedule", "detect", "dispatch", "hooks"],
+    ),
 ];
 
 fn main() -> Result<ExitCode> {
