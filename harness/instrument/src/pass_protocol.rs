@@ -15,17 +15,24 @@ pub struct Settings {
     pub is_optimised: bool,
     /// The program is linked with an uninstrumented std.
     pub has_plain_std: bool,
+    /// The crate depends on one that we did not compile, so a Rust symbol may have no hooks.
+    pub has_foreign_crates: bool,
 }
 
 impl Settings {
     pub fn encode(self) -> String {
-        let flags = [self.checks_accesses, self.is_optimised, self.has_plain_std];
+        let flags = [self.checks_accesses, self.is_optimised, self.has_plain_std, self.has_foreign_crates];
         flags.map(|is_set| if is_set { "y" } else { "n" }).concat()
     }
 
     pub fn parse(text: &str) -> Self {
         let mut flags = text.chars();
         let mut next = || flags.next() == Some('y');
-        Self { checks_accesses: next(), is_optimised: next(), has_plain_std: next() }
+        Self {
+            checks_accesses: next(),
+            is_optimised: next(),
+            has_plain_std: next(),
+            has_foreign_crates: next(),
+        }
     }
 }

@@ -1,13 +1,14 @@
 //! The C compiler by which rustc links for the target.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 /// These tell a compiler that serves many targets which one is meant, and where its tools are.
 const SELECTORS: [&str; 5] = ["--target=", "--sysroot=", "--gcc-toolchain=", "-fuse-ld=", "-B"];
 
 pub(super) struct Linker {
-    pub(super) program: PathBuf,
-    pub(super) arguments: Vec<String>,
+    program: PathBuf,
+    arguments: Vec<String>,
 }
 
 impl Linker {
@@ -32,6 +33,19 @@ impl Linker {
             .retain(|word| SELECTORS.iter().any(|start| word.starts_with(start) && word != start));
         linker
     }
+
+    /// Starts the command that links a shared library in `directory`, with libc's functions wrapped.
+    pub(super) fn shared_library(&self, directory: &Path) -> Command {
+        let mut link = Command::new(&self.program);
+        link.current_dir(directory).args(&self.arguments).arg(wrap_argument());
+        link.args(["-shared", "-Wl,-z,now", "-pthread", "-ldl"]);
+        link
+    }
+}
+
+/// The argument that sends calls of libc through the runtime.
+pub(super) fn wrap_argument() -> String {
+    kcsan_abi::WRAPPED.iter().fold("-Wl".to_owned(), |argument, symbol| format!("{argument},--wrap={symbol}"))
 }
 
 #[cfg(test)]

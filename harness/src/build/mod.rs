@@ -14,6 +14,7 @@ mod mir;
 mod nextest;
 mod program;
 mod runtime;
+mod shared_std;
 mod sysroot;
 mod target;
 mod toolchain;

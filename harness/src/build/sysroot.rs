@@ -11,31 +11,20 @@ use kcsan_instrument::pass_protocol::{self, Settings};
 use object::read::archive::ArchiveFile;
 use object::{Object, ObjectSection};
 
-use super::cache;
+use super::linker::Linker;
 use super::toolchain::{Toolchain, output_of};
+use super::{cache, shared_std};
 use crate::base::descriptor;
 use crate::base::digest::digest;
 
-/// These touch the user's memory.
+/// These crates touch the user's memory, so their plain accesses get hooks. In the others only
+/// synchronisation does.
 const CHECKED: [&str; 4] = ["std", "core", "alloc", "hashbrown"];
-/// These only synchronise, allocate or are called through pointers.
-const FOLLOWED: [&str; 12] = [
-    "test",
-    "panic_unwind",
-    "panic_abort",
-    "std_detect",
-    "getopts",
-    "addr2line",
-    "gimli",
-    "object",
-    "miniz_oxide",
-    "rustc_demangle",
-    "memchr",
-    "proc_macro",
-];
+/// These have no bitcode, and export only C names.
+const SKIPPED: [&str; 2] = ["compiler_builtins", "profiler_builtins"];
 
 /// `output` holds the cache if the user's cannot be written.
-pub(super) fn prepare(toolchain: &Toolchain, output: &Path) -> Result<PathBuf> {
+pub(super) fn prepare(toolchain: &Toolchain, linker: &Linker, output: &Path) -> Result<PathBuf> {
     let target = toolchain.target.name();
     let printed = output_of(Command::new(&toolchain.rustc).args([
         "--print=sysroot",
@@ -53,6 +42,11 @@ pub(super) fn prepare(toolchain: &Toolchain, output: &Path) -> Result<PathBuf> {
         let rlibs = instrument_all(toolchain, Path::new(libraries), &ours)?;
         ensure!(rlibs >= CHECKED.len(), "{libraries} has no rlibs of std");
         link_the_rest(Path::new(libraries), &ours)?;
+        if let Err(cause) = shared_std::replace(toolchain, linker, draft, &draft.with_file_name(&name)) {
+            eprintln!(
+                "warning: the shared std, which only a Rust `dylib` needs, is not instrumented: {cause:#}"
+            );
+        }
         // The linker, std's sources, and the host's std.
         for folder in [format!("lib/rustlib/{target}"), "lib/rustlib".into(), "lib".into()] {
             link_the_rest(&Path::new(theirs).join(&folder), &draft.join(&folder))?;
@@ -81,7 +75,7 @@ fn instrument_all(toolchain: &Toolchain, theirs: &Path, ours: &Path) -> Result<u
     let jobs = files.filter_map(|file| {
         let name = file.strip_prefix("lib")?.strip_suffix(".rlib")?.split('-').next()?;
         let job = Settings { checks_accesses: CHECKED.contains(&name), ..Settings::default() };
-        (job.checks_accesses || FOLLOWED.contains(&name)).then_some((file, job))
+        (!SKIPPED.contains(&name)).then_some((file, job))
     });
     let compiler = &Compiler { toolchain, pass: &fs_err::File::open(pass)?, scratch: scratch.path() };
     std::thread::scope(|scope| {

@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result};
 use kcsan_instrument::protocol::{self, Entries, key, role};
@@ -11,7 +10,7 @@ use kcsan_instrument::{PASS, SHIM};
 
 use super::c_tools::CTools;
 use super::cache::create_once;
-use super::linker::Linker;
+use super::linker::{Linker, wrap_argument};
 use super::target::Target;
 use super::toolchain::{Toolchain, output_of};
 use super::user_config::UserConfig;
@@ -83,12 +82,12 @@ impl Tools {
             opted_out.1.iter().map(|path| path.canonicalize().unwrap_or_else(|_| path.clone())),
         );
 
-        let sysroot = sysroot::prepare(toolchain, output)
+        let runtime = output.join("tools").join(digest((&object, PASS, EXPORTS, &toolchain.description)));
+        create_once(&runtime, |draft| write_runtime(draft, &object, &user.linker))?;
+        let sysroot = sysroot::prepare(toolchain, &user.linker, output)
             .inspect_err(|cause| eprintln!("warning: std is not instrumented: {cause:#}"))
             .ok();
-        let link_stamp = digest((&object, PASS, &sysroot, EXPORTS, &toolchain.description, output));
-        let runtime = output.join("tools").join(&link_stamp);
-        create_once(&runtime, |draft| write_runtime(draft, &object, &user.linker))?;
+        let link_stamp = digest((&runtime, &sysroot));
         add_link_arguments(&mut settings, &runtime);
         settings.extend(key::PASS, [runtime.join(PASS_FILE)]);
         settings.extend(key::SYSROOT, sysroot);
@@ -130,30 +129,14 @@ impl Tools {
     }
 }
 
-fn wrap_argument<'a>(symbols: impl IntoIterator<Item = &'a str>) -> String {
-    symbols.into_iter().fold("-Wl".to_owned(), |argument, symbol| format!("{argument},--wrap={symbol}"))
-}
-
 fn write_runtime(draft: &Path, object: &[u8], linker: &Linker) -> Result<()> {
     fs_err::write(draft.join("runtime.o"), object)?;
     fs_err::write(draft.join("exports"), EXPORTS)?;
     fs_err::write(draft.join(PASS_FILE), PASS)?;
-    // Never unloaded, since threads and exit handlers point into it.
-    let options = [
-        "-shared",
-        "runtime.o",
-        "-o",
-        SHARED_RUNTIME,
-        "-Wl,-z,nodelete,-z,now,-Bsymbolic",
-        "-pthread",
-        "-ldl",
-    ];
-    let mut link = Command::new(&linker.program);
-    link.current_dir(draft)
-        .args(&linker.arguments)
-        .args(options)
-        .arg(format!("-Wl,-soname,{SHARED_RUNTIME}"));
-    output_of(link.arg(wrap_argument(kcsan_abi::WRAPPED.iter().copied())))
+    let mut link = linker.shared_library(draft);
+    // It is never unloaded, since threads and exit handlers point into it.
+    link.args(["runtime.o", "-o", SHARED_RUNTIME, "-Wl,-z,nodelete,-Bsymbolic", "-ldl"]);
+    output_of(link.arg(format!("-Wl,-soname,{SHARED_RUNTIME}")))
         .context("cannot link the detector's runtime; cargo's `target.<triple>.linker` must name a C compiler for the target")?;
     Ok(())
 }
@@ -162,7 +145,7 @@ fn write_runtime(draft: &Path, object: &[u8], linker: &Linker) -> Result<()> {
 /// serves only if the program that loads it has none.
 fn add_link_arguments(settings: &mut Entries, runtime: &Path) {
     let path = |name| runtime.join(name).into_os_string();
-    let wraps = OsString::from(wrap_argument(kcsan_abi::WRAPPED.iter().copied()));
+    let wraps = OsString::from(wrap_argument());
     let to_linker = |flag: &str, value: OsString| ["-Xlinker".into(), flag.into(), "-Xlinker".into(), value];
     settings.extend(
         key::LINK_EXECUTABLE,

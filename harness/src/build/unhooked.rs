@@ -34,7 +34,13 @@ pub(super) fn names(scripts: &[BuildScript], artifacts: &[Artifact]) -> Vec<Stri
     let executables = artifacts.iter().filter_map(|artifact| artifact.executable.as_ref());
     let maps: Vec<Mmap> = executables.filter_map(|path| map(path.as_ref())).collect();
     let programs: Vec<Elf> = maps.iter().filter_map(|map| Elf::parse(&map[..]).ok()).collect();
-    let directories: BTreeSet<&Path> = scripts.iter().flat_map(search_path).collect();
+    // A Rust `dylib` lies beside the other files that cargo made of its crate.
+    let built = artifacts
+        .iter()
+        .flat_map(|artifact| &artifact.filenames)
+        .filter(|file| file.extension() == Some("so"));
+    let built = built.filter_map(|file| file.as_std_path().parent());
+    let directories: BTreeSet<&Path> = scripts.iter().flat_map(search_path).chain(built).collect();
 
     let needed: BTreeSet<&str> = programs.iter().flat_map(needed_libraries).collect();
     let has_hooks = |name: &str| {
@@ -43,7 +49,11 @@ pub(super) fn names(scripts: &[BuildScript], artifacts: &[Artifact]) -> Vec<Stri
             Elf::parse(&map[..]).is_ok_and(|library| calls_a_constructor(library.dynamic_symbols()))
         })
     };
-    let is_system = |name: &str| SYSTEM_LIBRARIES.iter().any(|prefix| name.starts_with(prefix));
+    let is_system = |path: &str| {
+        SYSTEM_LIBRARIES
+            .iter()
+            .any(|prefix| path.rsplit('/').next().is_some_and(|name| name.starts_with(prefix)))
+    };
     let mut names: BTreeSet<String> =
         needed.into_iter().filter(|name| !is_system(name) && !has_hooks(name)).map(Into::into).collect();
 

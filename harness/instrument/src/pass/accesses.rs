@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use super::emit::Emitter;
-use super::llvm::{Ref, Value, attribute_kind, opcode};
+use super::llvm::{Ref, Type, Value, attribute_kind, opcode, type_kind};
+use super::vectors;
 
 /// The start of the names of hooks that keep the general registers. They are slower to call, and much cheaper
 /// once the call is switched off.
@@ -22,16 +23,13 @@ struct Function<'a> {
     emitter: &'a Emitter,
     origin: Origin,
     keeps_registers: bool,
-    /// The place in which it returns a large value.
-    result: Option<Value>,
     is_private: HashMap<Value, bool>,
 }
 
 pub fn hook(emitter: &Emitter, function: Value, origin: Origin, is_optimised: bool) {
     let keeps_registers =
         is_optimised && origin == Origin::Source && emitter.module.triple().to_bytes().starts_with(b"x86_64");
-    let result = function.has_attribute(1, "sret").then(|| llvm!(GetParam(function, 0) -> Value));
-    let mut own = Function { emitter, origin, keeps_registers, result, is_private: HashMap::new() };
+    let mut own = Function { emitter, origin, keeps_registers, is_private: HashMap::new() };
     for block in function.blocks() {
         // Between two calls, a read and a later write of one place get one hook, at the write.
         let mut reads: Vec<Value> = Vec::new();
@@ -53,7 +51,7 @@ pub fn hook(emitter: &Emitter, function: Value, origin: Origin, is_optimised: bo
                 }
                 _ if instruction.is_call() => {
                     own.flush(&mut reads);
-                    own.bulk(instruction);
+                    own.call(instruction);
                 }
                 _ => {}
             }
@@ -73,7 +71,7 @@ pub fn unhook_private(function: Value) -> bool {
         })
     };
     let needless: Vec<Value> = function.instructions().into_iter().filter(is_needless).collect();
-    needless.iter().for_each(|&call| llvm!(InstructionEraseFromParent(call)));
+    needless.iter().for_each(|call| call.erase());
     !needless.is_empty()
 }
 
@@ -143,8 +141,7 @@ impl Function<'_> {
         if let Some(global) = llvm!(IsAGlobalVariable(base) -> Value).present() {
             return self.origin == Origin::Source && llvm!(IsGlobalConstant(global) -> i32) == 0;
         }
-        let is_local = base.opcode() == opcode::ALLOCA || Some(base) == self.result;
-        !(is_local && *self.is_private.entry(base).or_insert_with(|| !escapes(base)))
+        !(base.opcode() == opcode::ALLOCA && *self.is_private.entry(base).or_insert_with(|| !escapes(base)))
     }
 
     fn flush(&mut self, reads: &mut Vec<Value>) {
@@ -160,14 +157,24 @@ impl Function<'_> {
     }
 
     fn scalar(&mut self, access: Value, kind: &str, pointer: Value, value: Value) {
-        const SCALABLE_VECTOR: u32 = 17;
-        if llvm!(GetTypeKind(value.value_type()) -> u32) != SCALABLE_VECTOR {
+        if value.value_type().kind() != type_kind::SCALABLE_VECTOR {
             let bytes = self.emitter.constant(64, self.emitter.module.bytes_of(value.value_type()));
             self.check(access, kind, is_volatile(access), pointer, bytes);
         }
     }
 
-    fn bulk(&mut self, call: Value) {
+    fn call(&mut self, call: Value) {
+        for (kind, pointer, bytes) in vectors::accesses(self.emitter.before(call), call) {
+            self.check(call, kind, false, pointer, bytes);
+        }
+        // The call itself copies an argument that is passed on the stack.
+        for (argument, index) in call.arguments().into_iter().zip(1u32..) {
+            let by_value = llvm!(GetCallSiteEnumAttribute(call, index, attribute_kind("byval")) -> Ref);
+            if !by_value.is_null() {
+                let bytes = self.emitter.module.bytes_of(llvm!(GetTypeAttributeValue(by_value) -> Type));
+                self.check(call, "read", false, argument, self.emitter.constant(64, bytes));
+            }
+        }
         let kinds = bulk_accesses(call.callee_name());
         if let (false, [first, second, length, ..]) = (kinds.is_empty(), &call.arguments()[..]) {
             for (kind, &pointer) in kinds.iter().zip([first, second]).rev() {
@@ -177,8 +184,7 @@ impl Function<'_> {
     }
 
     fn check(&mut self, access: Value, kind: &str, is_volatile: bool, pointer: Value, bytes: Value) {
-        const POINTER: u32 = 12;
-        if llvm!(GetTypeKind(pointer.value_type()) -> u32) != POINTER || !self.may_be_shared(pointer) {
+        if pointer.value_type().kind() != type_kind::POINTER || !self.may_be_shared(pointer) {
             return;
         }
         let emitter = self.emitter.before(access);

@@ -3,21 +3,11 @@
 /// They neither touch memory nor order it.
 const HINTS: [&str; 5] = ["nop", "pause", "yield", "isb", "prefetch"];
 const CALLS: [&str; 4] = ["call", "callq", "bl", "blr"];
-/// The intrinsics that fence or make exclusive accesses, after `llvm.`.
-const ORDERING_INTRINSICS: [&str; 12] = [
-    "x86.sse2.mfence",
-    "x86.sse2.lfence",
-    "x86.sse.sfence",
-    "x86.xbegin",
-    "x86.xend",
-    "x86.cmpccxadd",
-    "aarch64.dmb",
-    "aarch64.dsb",
-    "aarch64.ldx",
-    "aarch64.ldax",
-    "aarch64.stx",
-    "aarch64.stlx",
-];
+/// These intrinsics of a processor are atomic, though LLVM says that they touch only their argument.
+const ATOMIC_INTRINSICS: &str = "cmpccxadd aadd aand aor axor ldx ldax stx stlx";
+/// These order nothing, though LLVM does not say what memory they touch.
+const QUIET_INTRINSICS: &str =
+    "sse2.pause rdtsc rdrand rdseed rdpid xgetbv avx.vzero sse.ldmxcsr sse.stmxcsr hint isb";
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Effect {
@@ -54,9 +44,16 @@ pub fn effect(text: &str, constraints: &str) -> Effect {
     }
 }
 
-pub fn intrinsic_orders(name: &str) -> bool {
-    name.strip_prefix("llvm.")
-        .is_some_and(|name| ORDERING_INTRINSICS.iter().any(|known| name.starts_with(known)))
+/// `has_known_effects` is whether LLVM limits the memory that the function touches. It does not for a
+/// fence, so an intrinsic that we have never heard of counts as one.
+pub fn intrinsic_may_order(name: &str, has_known_effects: bool) -> bool {
+    let specific = name.strip_prefix("llvm.x86.").or_else(|| name.strip_prefix("llvm.aarch64."));
+    let is_in =
+        |list: &str| specific.is_some_and(|name| list.split(' ').any(|start| name.starts_with(start)));
+    let is_fence = specific.is_some_and(|name| name.ends_with("fence") || name == "dmb" || name == "dsb");
+    is_fence
+        || is_in(ATOMIC_INTRINSICS)
+        || (specific.is_some() && !has_known_effects && !is_in(QUIET_INTRINSICS))
 }
 
 pub fn is_rust_symbol(name: &str) -> bool {
@@ -92,6 +89,18 @@ mod tests {
         assert_eq!(effect("", "~{dirflag},~{memory}"), Effect::CompilerFence);
         assert_eq!(effect("2: pause; XCHG [$0], $1", "r,r,~{memory}"), Effect::Unknown);
         assert_eq!(effect("// switch\ncall $0", "r,~{memory}"), Effect::UnknownWithCalls);
+    }
+
+    #[test]
+    fn an_unknown_intrinsic_with_unknown_effects_may_order() {
+        assert!(
+            intrinsic_may_order("llvm.x86.future", false) && intrinsic_may_order("llvm.x86.aadd32", true)
+        );
+        assert!(
+            !intrinsic_may_order("llvm.x86.future", true)
+                && !intrinsic_may_order("llvm.x86.sse2.pause", false)
+        );
+        assert!(!intrinsic_may_order("llvm.trap", false));
     }
 
     #[test]

@@ -3,10 +3,12 @@
 use kcsan_abi::Order;
 
 use super::emit::Emitter;
-use super::llvm::{Ref, Type, Value, opcode};
+use super::llvm::{Module, Ref, Type, Value, opcode};
 use super::standard;
 
-/// By `LLVMAtomicRMWBinOp`.
+/// A call that costs nothing, and that the optimiser takes to write memory.
+const BARRIER: &str = "llvm.sideeffect";
+/// These are in the order of `LLVMAtomicRMWBinOp`.
 const MODIFICATIONS: [&str; 11] = [
     "exchange",
     "fetch_add",
@@ -51,6 +53,19 @@ fn orderings(instruction: Value) -> Vec<u32> {
 
 fn is_compiler_fence(instruction: Value) -> bool {
     instruction.opcode() == opcode::FENCE && llvm!(IsAtomicSingleThread(instruction) -> i32) != 0
+}
+
+/// LLVM takes a load to be harmless if its block has accessed the address before, with no call between.
+/// An atomic may have given the memory away meanwhile, so each gets a call before it.
+pub fn add_barriers(emitter: &Emitter, function: Value) {
+    for instruction in function.instructions().into_iter().filter(|&each| !orderings(each).is_empty()) {
+        emitter.before(instruction).call_intrinsic(BARRIER);
+    }
+}
+
+pub fn remove_barriers(module: Module) {
+    let calls: Vec<Value> = module.function(BARRIER).into_iter().flat_map(Value::users).collect();
+    calls.into_iter().for_each(Value::erase);
 }
 
 pub fn hook(emitter: &Emitter, function: Value) {

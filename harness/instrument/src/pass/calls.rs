@@ -2,11 +2,11 @@
 
 use kcsan_abi::{MARKER, Order};
 
-use super::accesses;
 use super::assembly::{self, Effect};
 use super::emit::Emitter;
 use super::hooks::HOOKED;
-use super::llvm::{Module, Value, WHOLE_FUNCTION, opcode, text};
+use super::llvm::{Module, Value, WHOLE_FUNCTION, opcode};
+use super::{accesses, atomics, vectors};
 use crate::callees::{self, Callee};
 use crate::pass_protocol::Settings;
 
@@ -25,14 +25,18 @@ pub fn mark(module: Module, settings: &Settings) {
         let name = if settings.has_plain_std { "__kcsan_init_with_plain_std" } else { "__kcsan_init" };
         llvm!(SetValueName2(start, name.as_ptr(), name.len()));
     }
-    for function in functions.into_iter().filter(|function| function.has_label(HOOKED)) {
+    for function in functions {
         if settings.is_optimised && accesses::unhook_private(function) {
             function.run_passes(c"sroa,early-cse<memssa>,instcombine<no-verify-fixpoint>,simplifycfg");
         }
+        // Code generation comes next, so this catches any atomic that has slipped past the first stage.
+        atomics::hook(&emitter, function);
         emitter.add_label(function, MARKED, "");
-        add_marker(&emitter, function);
+        if function.has_label(HOOKED) {
+            add_marker(&emitter, function);
+        }
         for call in function.instructions().into_iter().filter(|instruction| instruction.is_call()) {
-            mark_call(emitter.before(call), call);
+            mark_call(emitter.before(call), call, settings);
         }
     }
     if !module.assembly().is_empty() {
@@ -52,18 +56,24 @@ fn add_marker(emitter: &Emitter, function: Value) {
     }
 }
 
-fn mark_call(emitter: &Emitter, call: Value) {
-    let callee = call.callee();
-    if llvm!(IsAInlineAsm(callee) -> Value).present().is_some() {
-        return mark_assembly(emitter, call);
+fn mark_call(emitter: &Emitter, call: Value, settings: &Settings) {
+    if vectors::is_access(call) {
+        return;
     }
+    if let Some((code, constraints)) = call.assembly() {
+        return mark_assembly(emitter, call, assembly::effect(code, constraints));
+    }
+    let callee = call.callee();
     if callee.is_function() {
         let name = callee.name();
-        if !callee.is_declaration() || assembly::is_rust_symbol(name) {
+        // rustc generates the allocator's entry points, which only pass a call on.
+        let is_trusted = !settings.has_foreign_crates || name.contains("___rustc");
+        if !callee.is_declaration() || (is_trusted && assembly::is_rust_symbol(name)) {
             return;
         }
-        // As an indirect call, `setjmp` would not be known to return twice.
-        if assembly::intrinsic_orders(name) || callee.has_attribute(WHOLE_FUNCTION, "returns_twice") {
+        let may_order = assembly::intrinsic_may_order(name, callee.has_attribute(WHOLE_FUNCTION, "memory"));
+        // `setjmp` must stay a direct call, or LLVM would not know that it returns twice.
+        if may_order || callee.has_attribute(WHOLE_FUNCTION, "returns_twice") {
             return emitter.notify("__kcsan_assembly");
         }
         match callees::classify(name) {
@@ -77,10 +87,8 @@ fn mark_call(emitter: &Emitter, call: Value) {
     llvm!(SetOperand(call, llvm!(GetNumOperands(call) -> u32) - 1, routed));
 }
 
-fn mark_assembly(emitter: &Emitter, call: Value) {
-    let code = text(|length| llvm!(GetInlineAsmAsmString(call.callee(), length) -> *const u8));
-    let constraints = text(|length| llvm!(GetInlineAsmConstraintString(call.callee(), length) -> *const u8));
-    match assembly::effect(code, constraints) {
+fn mark_assembly(emitter: &Emitter, call: Value, effect: Effect) {
+    match effect {
         Effect::None => {}
         Effect::CompilerFence => {
             _ = emitter.call(

@@ -1,6 +1,6 @@
 //! Writes calls to the runtime into a module.
 
-use super::llvm::{Module, Ref, Type, Value, WHOLE_FUNCTION, attribute_kind, c_string};
+use super::llvm::{Module, NULL, Ref, Type, Value, WHOLE_FUNCTION, attribute_kind, c_string, type_kind};
 
 pub struct Emitter {
     pub module: Module,
@@ -90,6 +90,13 @@ impl Emitter {
         self.call(name, &[], self.void());
     }
 
+    /// Calls an intrinsic that takes and returns nothing.
+    pub fn call_intrinsic(&self, name: &str) {
+        let id = llvm!(LookupIntrinsicID(name.as_ptr(), name.len()) -> u32);
+        llvm!(GetIntrinsicDeclaration(self.module, id, NULL, 0usize) -> Value);
+        self.notify(name);
+    }
+
     /// A hook that only looks at the address in its first argument, and so does not hinder the optimiser.
     pub fn check(&self, name: &str, arguments: &[Value], keeps_registers: bool) {
         const ONLY_INACCESSIBLE_MEMORY: u64 = 3 << 2;
@@ -110,10 +117,9 @@ impl Emitter {
 
     /// Between integers, pointers and floats of one size, or from a narrower integer.
     pub fn convert(&self, value: Value, to: Type) -> Value {
-        const INTEGER: u32 = 8;
-        const POINTER: u32 = 12;
+        use type_kind::{INTEGER, POINTER};
         let (builder, name) = (self.builder, c"".as_ptr());
-        match [value.value_type(), to].map(|kind| llvm!(GetTypeKind(kind) -> u32)) {
+        match [value.value_type(), to].map(Type::kind) {
             [INTEGER, INTEGER] => llvm!(BuildIntCast2(builder, value, to, 0, name) -> Value),
             [POINTER, INTEGER] => llvm!(BuildPtrToInt(builder, value, to, name) -> Value),
             [INTEGER, POINTER] => llvm!(BuildIntToPtr(builder, value, to, name) -> Value),

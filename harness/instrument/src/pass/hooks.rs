@@ -12,12 +12,12 @@ use crate::pass_protocol::Settings;
 pub const HOOKED: &str = "kcsan-hooked";
 const SANITIZED: &str = "sanitize_thread";
 
-/// Passes that take away accesses to local variables, most of which no other thread could see. In a
-/// function that is marked for the sanitizer, none of them loads what the source would not.
+/// These passes run before the hooks go in, to remove accesses to local variables. They must not add a
+/// load that the source lacks. Most respect `sanitize_thread`, but GVN's load PRE does not.
 const UNOPTIMISED: &CStr = c"function(sroa)";
 const OPTIMISED: &CStr = c"function(lower-expect,simplifycfg,sroa,early-cse),\
     cgscc(devirt<4>(inline,function(sroa,early-cse<memssa>,instcombine<no-verify-fixpoint>,simplifycfg))),globaldce,\
-    function(jump-threading,loop-mssa(loop-rotate,licm<no-allowspeculation>),gvn,dse,adce,simplifycfg)";
+    function(jump-threading,loop-mssa(loop-rotate,licm<no-allowspeculation>),gvn<no-load-pre>,dse,adce,simplifycfg)";
 
 fn pending(module: Module) -> Vec<Value> {
     module.definitions().into_iter().filter(|function| !function.has_label(HOOKED)).collect()
@@ -34,10 +34,16 @@ pub fn insert(module: Module, settings: &Settings) {
             unread::drop_loads(function);
         }
     }
-    // Link-time optimisation brings in std's functions, beside others that are optimised already.
-    let is_from_source = functions.iter().any(|function| function.has_attribute(WHOLE_FUNCTION, SANITIZED));
-    if is_from_source {
-        module.run_passes(if settings.is_optimised { OPTIMISED } else { UNOPTIMISED });
+    // Link-time optimisation mixes hooked functions with std's, which have no hooks yet. Inlining
+    // would carry std's atomics into functions that this stage does not visit again.
+    let is_from_source = functions.len() == module.definitions().len()
+        && functions.iter().any(|function| function.has_attribute(WHOLE_FUNCTION, SANITIZED));
+    if is_from_source && settings.is_optimised {
+        functions.iter().for_each(|&function| atomics::add_barriers(&emitter, function));
+        module.run_passes(OPTIMISED);
+        atomics::remove_barriers(module);
+    } else if is_from_source {
+        module.run_passes(UNOPTIMISED);
     }
     for function in pending(module) {
         if function.has_attribute(WHOLE_FUNCTION, SANITIZED) {

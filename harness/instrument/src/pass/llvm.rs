@@ -56,6 +56,14 @@ pub mod opcode {
     pub const CALL_WITH_LABELS: u32 = 67;
 }
 
+/// `LLVMTypeKind`.
+pub mod type_kind {
+    pub const INTEGER: u32 = 8;
+    pub const POINTER: u32 = 12;
+    pub const VECTOR: u32 = 13;
+    pub const SCALABLE_VECTOR: u32 = 17;
+}
+
 /// The index of the attributes of a whole function. Those of its parameters count from 1.
 pub const WHOLE_FUNCTION: u32 = u32::MAX;
 
@@ -147,6 +155,10 @@ impl Module {
         llvm!(StoreSizeOfType(llvm!(GetModuleDataLayout(self) -> Ref), stored) -> u64)
     }
 
+    pub fn bits_of(self, held: Type) -> u64 {
+        llvm!(SizeOfTypeInBits(llvm!(GetModuleDataLayout(self) -> Ref), held) -> u64)
+    }
+
     pub fn assembly(self) -> &'static str {
         text(|length| llvm!(GetModuleInlineAsm(self, length) -> *const u8))
     }
@@ -157,6 +169,12 @@ impl Module {
 
     pub fn run_passes(self, pipeline: &CStr) {
         run(|options| llvm!(RunPasses(self, pipeline.as_ptr(), NULL, options) -> Ref));
+    }
+}
+
+impl Type {
+    pub fn kind(self) -> u32 {
+        llvm!(GetTypeKind(self) -> u32)
     }
 }
 
@@ -255,7 +273,20 @@ impl Value {
         if self.users().next().is_some() {
             llvm!(ReplaceAllUsesWith(self, other));
         }
+        self.erase();
+    }
+
+    pub fn erase(self) {
         llvm!(InstructionEraseFromParent(self));
+    }
+
+    /// Returns the code of a call to inline assembly, and its constraints.
+    pub fn assembly(self) -> Option<(&'static str, &'static str)> {
+        let assembly = llvm!(IsAInlineAsm(self.callee()) -> Self).present()?;
+        Some((
+            text(|length| llvm!(GetInlineAsmAsmString(assembly, length) -> *const u8)),
+            text(|length| llvm!(GetInlineAsmConstraintString(assembly, length) -> *const u8)),
+        ))
     }
 
     /// Of an instruction: its own, and those of the calls through which it was inlined.

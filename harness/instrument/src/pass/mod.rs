@@ -16,6 +16,7 @@ mod hooks;
 mod prebuilt;
 mod standard;
 mod unread;
+mod vectors;
 
 use std::env;
 use std::ffi::{CStr, c_void};

@@ -23,5 +23,5 @@ fn is_unused(value: Value) -> bool {
 
 fn erase(unused: Value) {
     unused.users().collect::<Vec<_>>().into_iter().for_each(erase);
-    llvm!(InstructionEraseFromParent(unused));
+    unused.erase();
 }

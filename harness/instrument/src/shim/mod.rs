@@ -3,6 +3,7 @@
 mod c;
 mod doctest;
 mod rustc;
+mod stripping;
 mod tools;
 
 use std::ffi::OsString;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::{env, fs};
 
+use super::stripping;
 use super::tools::{Tools, cannot_run, command, exec};
 use crate::pass_protocol::{self, Settings};
 use crate::protocol::{self, Entries, key};
@@ -56,18 +57,25 @@ impl Arguments {
 
 pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<ExitCode> {
     let arguments = Arguments::read(given);
-    // Build scripts and proc macros come with no target, and probes with no `--json`.
-    let is_for_target = is_doctest || (arguments.has("--target") && arguments.has("--json"));
+    // Cargo passes no `--target` for build scripts and proc macros, and no `--json` for its probes.
+    let is_for_target = is_doctest
+        || (arguments.has("--json")
+            && (arguments.has("--target") || is_native_proc_macro_test(tools, &arguments)));
     // A cache would answer with what it built for another pass.
     let is_cache = |wrapper: &OsStr| Path::new(wrapper).file_stem().is_some_and(|name| name == "sccache");
     let wrapper = tools
         .settings
         .all(key::RUSTC_WRAPPER)
         .filter(|wrapper| !(is_doctest || is_for_target && is_cache(wrapper)));
-    let mut rustc = command(wrapper.chain(given.iter().map(AsRef::as_ref)))?;
     if !is_for_target {
-        return exec(rustc);
+        return exec(command(wrapper.chain(given.iter().map(AsRef::as_ref)))?);
     }
+    let mut filter = stripping::Filter::default();
+    let kept: Vec<String> = arguments.0.iter().map(|argument| filter.for_rustc(argument)).collect();
+    // The arguments stay as given if they can, since an `@file` may be too long for a command line.
+    let passed: Vec<OsString> =
+        if kept == arguments.0 { given.into() } else { kept.iter().map(Into::into).collect() };
+    let mut rustc = command(wrapper.chain(passed.iter().map(AsRef::as_ref)))?;
     rustc.env("RUSTC_BOOTSTRAP", "1").args(tools.settings.all(key::RUSTC_FLAG));
     if !tools.opts_out_package() {
         rustc.args(tools.settings.all(key::SANITIZER_FLAG));
@@ -102,6 +110,27 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
     Ok(ExitCode::from(status.code().unwrap_or(101) as u8))
 }
 
+/// Cargo builds a proc macro's unit tests for the host. Our runtime fits them if that is the target too.
+fn is_native_proc_macro_test(tools: &Tools, arguments: &Arguments) -> bool {
+    let is_native = |output: &OsStr| {
+        Path::new(output)
+            .file_name()
+            .is_some_and(|name| name.to_string_lossy().starts_with(env::consts::ARCH))
+    };
+    arguments.0.iter().any(|flag| flag == "--test")
+        && arguments.values("--extern").any(|name| name == "proc_macro")
+        && tools.settings.all(key::TARGET_OUTPUT).any(is_native)
+}
+
+/// Whether a dependency comes from outside our build for the target. Proc macros are never linked.
+fn has_foreign_crates(tools: &Tools, arguments: &Arguments) -> bool {
+    let mut paths = arguments.values("--extern").filter_map(|name| Some(Path::new(name.split_once('=')?.1)));
+    paths.any(|path| {
+        path.extension().is_some_and(|extension| extension != "so")
+            && !tools.settings.all(key::TARGET_OUTPUT).any(|output| path.starts_with(output))
+    })
+}
+
 /// Returns the pass, which must stay open: the loader would split its own path at spaces.
 fn preload_pass(tools: &Tools, arguments: &Arguments, rustc: &mut Command) -> io::Result<fs::File> {
     let pass = fs::File::open(tools.settings.all(key::PASS).next().unwrap_or_default())?;
@@ -116,7 +145,7 @@ fn preload_pass(tools: &Tools, arguments: &Arguments, rustc: &mut Command) -> io
         arguments.values("--extern").any(|name| name.contains("noprelude") && name.contains(":std="));
     if let Some(sysroot) = sysroot.filter(|_| arguments.links().is_some() && !builds_std) {
         rustc.arg("--sysroot").arg(sysroot);
-        // The shared std has no hooks. Only a Rust `dylib` cannot do without it.
+        // A static std is faster. rustc still links the shared one where a Rust `dylib` needs it.
         if arguments.values("-C").any(|option| option.starts_with("prefer-dynamic"))
             && !arguments.crate_types().contains(&"dylib")
         {
@@ -127,7 +156,12 @@ fn preload_pass(tools: &Tools, arguments: &Arguments, rustc: &mut Command) -> io
         .codegen_option("opt-level")
         .map_or(arguments.0.iter().any(|flag| flag == "-O"), |level| level != "0");
     let has_plain_std = sysroot.is_none() && !builds_std && arguments.links().is_some();
-    let settings = Settings { checks_accesses: !tools.opts_out_package(), is_optimised, has_plain_std };
+    let settings = Settings {
+        checks_accesses: !tools.opts_out_package(),
+        is_optimised,
+        has_plain_std,
+        has_foreign_crates: has_foreign_crates(tools, arguments),
+    };
     rustc.env("LD_PRELOAD", preload).env(pass_protocol::JOB, settings.encode());
     Ok(pass)
 }

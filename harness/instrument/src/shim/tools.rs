@@ -2,10 +2,11 @@
 
 use std::ffi::OsStr;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Command, ExitCode};
-use std::{env, io};
+use std::process::{Command, ExitCode, Output, Stdio};
+use std::{env, thread};
 
 use crate::protocol::{self, Entries, key};
 
@@ -39,6 +40,18 @@ pub fn cannot_run(command: &Command, error: &io::Error) -> io::Error {
 pub fn exec(mut command: Command) -> io::Result<ExitCode> {
     let error = command.exec();
     Err(cannot_run(&command, &error))
+}
+
+/// Runs `program` on `input`, which it is told to read by a last argument `-`.
+pub fn filter(mut program: Command, input: &[u8]) -> io::Result<Output> {
+    program.arg("-").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = program.spawn().map_err(|error| cannot_run(&program, &error))?;
+    let pipe = child.stdin.take();
+    thread::scope(|scope| {
+        // A program that stops reading prints its own error.
+        scope.spawn(|| pipe.map(|mut pipe| pipe.write_all(input)));
+        child.wait_with_output()
+    })
 }
 
 /// A file name for `value`.

@@ -126,28 +126,12 @@ impl Module {
         self.symbol(address).filter(|symbol| symbol.is_data).map(|symbol| demangle(symbol.name))
     }
 
-    /// An attribute of the compilation unit that holds `address`.
-    fn unit_attribute(
-        &self,
-        address: u64,
-        name: gimli::DwAt,
-    ) -> Option<(gimli::UnitRef<'_, Reader>, gimli::AttributeValue<Reader>)> {
-        let unit = self.debug.as_ref()?.find_dwarf_and_unit(address).skip_all_loads()?;
-        let value = unit.entries_tree(None).ok()?.root().ok()?.entry().attr_value(name).ok()??;
-        Some((unit, value))
-    }
-
     /// The compiler of the code at `address`, and its flags.
     pub(crate) fn producer(&self, address: u64) -> Option<&str> {
-        let (unit, value) = self.unit_attribute(address, gimli::DW_AT_producer)?;
+        let unit = self.debug.as_ref()?.find_dwarf_and_unit(address).skip_all_loads()?;
+        let value =
+            unit.entries_tree(None).ok()?.root().ok()?.entry().attr_value(gimli::DW_AT_producer).ok()??;
         unit.attr_string(value).ok()?.to_string().ok()
-    }
-
-    pub(crate) fn is_cxx(&self, address: u64) -> bool {
-        matches!(
-            self.unit_attribute(address, gimli::DW_AT_language),
-            Some((_, gimli::AttributeValue::Language(language))) if language.to_string().contains("plus_plus")
-        )
     }
 
     /// The code of the function that holds `address`, and where it starts.

@@ -6,13 +6,13 @@
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::process::{Command, ExitCode, Output, Stdio};
-use std::{env, fs, thread};
+use std::process::{Command, ExitCode};
+use std::{env, fs};
 
 use super::compiler::{Compiler, Family};
-use super::marking;
+use super::{clang, marking};
 use crate::protocol::folder;
-use crate::shim::tools::{Tools, cannot_run, command, exec};
+use crate::shim::tools::{Tools, command, exec, filter};
 
 /// The compiler's family and then the words that run the real assembler, each on a line.
 const ASSEMBLER_VARIABLE: &str = "KCSAN_ASSEMBLER";
@@ -49,19 +49,22 @@ pub fn wrap(arguments: &[OsString]) -> io::Result<ExitCode> {
         }
         io::Result::Ok(assembler)
     };
-    let (options, input) = split_input(arguments);
+    let (options, mut input) = split_input(arguments);
     let options = &options[..];
     let mut text = Vec::new();
     match input.as_ref().map(fs::read) {
         None => _ = io::stdin().read_to_end(&mut text)?,
         Some(read) => text = read.unwrap_or_default(),
     }
+    if is_clang && clang::is_ir(&text) {
+        (text, input) = (clang::compile(&Vec::from_iter(words.clone()), &text)?, None);
+    }
     let marked = marking::processor_named(&env::var("CARGO_CFG_TARGET_ARCH").unwrap_or_default())
         .and_then(|processor| marking::mark(&text, processor));
-    let attempt = marked.map(|marked| assemble(assembler(options)?, &marked)).transpose()?;
+    let attempt = marked.map(|marked| filter(assembler(options)?, &marked)).transpose()?;
     let output = match (attempt.filter(|output| output.status.success()), input) {
         (Some(output), _) => output,
-        (None, None) => assemble(assembler(options)?, &text)?,
+        (None, None) => filter(assembler(options)?, &text)?,
         (None, Some(input)) => {
             let mut assembler = assembler(options)?;
             assembler.arg(input);
@@ -83,15 +86,4 @@ fn split_input(arguments: &[OsString]) -> (Vec<OsString>, Option<OsString>) {
     let mut options = arguments.to_vec();
     let input = (0..arguments.len()).rfind(is_input).map(|index| options.remove(index));
     (options, input.filter(|input| input != "-"))
-}
-
-fn assemble(mut assembler: Command, text: &[u8]) -> io::Result<Output> {
-    assembler.arg("-").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = assembler.spawn().map_err(|error| cannot_run(&assembler, &error))?;
-    let input = child.stdin.take();
-    thread::scope(|scope| {
-        // An assembler that stops reading says why by itself.
-        scope.spawn(|| input.map(|mut input| input.write_all(text)));
-        child.wait_with_output()
-    })
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 const SOURCE_EXTENSIONS: [&str; 10] = ["c", "cc", "cp", "cpp", "cxx", "c++", "C", "CPP", "i", "ii"];
 const HEADER_EXTENSIONS: [&str; 4] = ["h", "hh", "hpp", "hxx"];
+const TEXT_ONLY: [&str; 4] = ["-E", "-M", "-MM", "-fsyntax-only"];
 /// Options whose value may be the next argument.
 const WITH_VALUE: &str = "
     -o -MF -MT -MQ -MJ -I -L -D -U -B -T -u -z -e -include -include-pch -imacros -isystem -idirafter -iquote
@@ -35,7 +36,11 @@ pub struct CommandLine {
     pub machine_options: Vec<OsString>,
     /// The options that Clang needs in order to assemble its own output.
     pub assembler_options: Vec<OsString>,
+    /// The options that shape the generated code.
+    pub code_options: Vec<OsString>,
     pub is_optimised: bool,
+    /// Each input that the compiler translates is C or C++, and goes straight to the assembler.
+    pub assembles_only_sources: bool,
 }
 
 impl CommandLine {
@@ -46,11 +51,17 @@ impl CommandLine {
             sources: Vec::new(),
             machine_options: Vec::new(),
             assembler_options: Vec::new(),
+            code_options: Vec::new(),
             is_optimised: false,
+            assembles_only_sources: true,
         };
         let (mut flags, mut language, mut has_header) = (Vec::new(), String::from("none"), false);
         let mut words = expand(arguments.to_vec(), DEEPEST_RESPONSE_FILE).into_iter();
         while let Some(word) = words.next() {
+            let starts = |start: &str| word.as_bytes().starts_with(start.as_bytes());
+            if starts("-O") || starts("-gdwarf") || (starts("-f") && !starts("-fsanitize")) {
+                line.code_options.push(word.clone());
+            }
             match word.to_string_lossy().as_ref() {
                 "-x" => language = words.next().unwrap_or_default().to_string_lossy().into(),
                 "-target" => line.machine_options.extend([word.clone()].into_iter().chain(words.next())),
@@ -76,13 +87,20 @@ impl CommandLine {
                     let is_header = language.ends_with("-header") || is_one_of(&HEADER_EXTENSIONS);
                     if is_header || language.starts_with('c') || is_one_of(&SOURCE_EXTENSIONS) {
                         line.sources.push(word.clone().into());
+                    } else if language != "none" || is_one_of(&["S", "sx", "ll", "bc"]) {
+                        line.assembles_only_sources = false;
                     }
                     (line.has_inputs, has_header) = (true, has_header || is_header);
                 }
             }
         }
         let has = |names: &[&str]| flags.iter().any(|flag| names.contains(&flag.as_str()));
-        if has(&["-E", "-M", "-MM", "-fsyntax-only"]) {
+        let keeps_steps = flags.iter().any(|flag| flag.trim_start_matches('-').starts_with("save-temps"));
+        line.assembles_only_sources &= !(has_header
+            || keeps_steps
+            || has(&TEXT_ONLY)
+            || has(&["-S", "-emit-llvm", "--precompile", "--analyze"]));
+        if has(&TEXT_ONLY) {
             line.product = Product::Text;
         } else if has(&["-c", "-S", "-r", "-Wl,-r"]) || has_header {
             line.product = Product::Object;

@@ -5,32 +5,14 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
+use super::clang;
 use super::command_line::{CommandLine, Product};
 use super::marking::{self, Processor};
 use super::stand_in::StandIn;
 use crate::shim::tools::{Tools, cannot_run, hash};
 
-const CLANG_FLAGS: &[&str] = &[
-    "-fsanitize=thread",
-    "-fno-sanitize-link-runtime",
-    "-fno-sanitize-thread-func-entry-exit",
-    "-Qunused-arguments",
-    // The harness must know optimised code from the rest. GCC records its flags unasked.
-    "-grecord-command-line",
-    "-mllvm",
-    "-tsan-compound-read-before-write=1",
-    "-mllvm",
-    "-tsan-distinguish-volatile=1",
-    // It would load before a loop what the loop may never touch, and that load would get a hook.
-    "-mllvm",
-    "-disable-licm-promotion",
-];
 const GCC_FLAGS: &[&str] = &[
-    // GCC would expand these three in place, with no hook. The prelude renames the calls to ours.
-    "-fno-builtin-memcpy",
-    "-fno-builtin-memmove",
-    "-fno-builtin-memset",
-    // Nor may it expand the comparisons that C++ makes by `__builtin_memcmp` and its kin.
+    // GCC would expand `__builtin_memcmp` and its relatives, which C++ uses, with no hook.
     "-fno-optimize-strlen",
     // These two move a load out of the branch that guards it, before the hooks are added.
     "-fno-tree-loop-im",
@@ -40,7 +22,8 @@ const GCC_FLAGS: &[&str] = &[
 /// As builtins, these may be expanded with no hook, or into a comparison that reads further. `strlen`
 /// stays one, since programs use it in constants.
 const CALLED: &str = "
-    memcmp bcmp bcopy bzero mempcpy strcmp strncmp strcasecmp strncasecmp strcpy stpcpy strncpy stpncpy strcat strncat";
+    memcpy memmove memset memcmp bcmp bcopy bzero mempcpy
+    strcmp strncmp strcasecmp strncasecmp strcpy stpcpy strncpy stpncpy strcat strncat";
 const OVERRIDES: &[&str] = &["-fno-omit-frame-pointer", "-fno-lto", "-U_FORTIFY_SOURCE"];
 /// Marking needs the assembly, with the comments that tell a tail call from a jump within a function.
 const CLANG_OVERRIDES: &[&str] = &["-fno-integrated-as", "-fverbose-asm"];
@@ -95,7 +78,7 @@ impl Compiler {
     pub fn add_sanitizer(&self, command: &mut Command, line: &CommandLine) {
         command.args(CALLED.split_ascii_whitespace().map(|name| format!("-fno-builtin-{name}")));
         let Family::Gcc { major } = self.family else {
-            command.args(CLANG_FLAGS);
+            command.args(clang::SANITIZER_FLAGS);
             return;
         };
         // Given to the driver, the flag would link ThreadSanitizer's runtime.
@@ -116,9 +99,15 @@ impl Compiler {
     }
 
     /// The flags that go after the user's, so that they win.
-    pub fn add_overrides(&self, command: &mut Command) {
-        let own = if self.family == Family::Clang { CLANG_OVERRIDES } else { GCC_OVERRIDES };
-        command.args(OVERRIDES).args(own).args(self.processor.compiler_flags(self.family == Family::Clang));
+    pub fn add_overrides(&self, command: &mut Command, line: &CommandLine) {
+        let is_clang = self.family == Family::Clang;
+        let own = if is_clang { CLANG_OVERRIDES } else { GCC_OVERRIDES };
+        let overrides = [OVERRIDES, own, self.processor.compiler_flags(is_clang)].concat();
+        command.args(&overrides);
+        if is_clang && line.is_optimised && line.assembles_only_sources {
+            let options = line.code_options.iter().cloned().chain(overrides.into_iter().map(Into::into));
+            clang::defer_optimisation(command, &Vec::from_iter(options));
+        }
     }
 }
 

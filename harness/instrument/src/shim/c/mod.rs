@@ -1,5 +1,6 @@
 //! Stands in for the C and C++ compilers, and instruments what build scripts compile for the target.
 
+mod clang;
 mod command_line;
 mod compiler;
 mod marking;
@@ -17,6 +18,7 @@ use self::command_line::{CommandLine, Product};
 use self::compiler::Compiler;
 use self::stand_in::StandIn;
 use crate::protocol::key;
+use crate::shim::stripping;
 use crate::shim::tools::{Tools, exec, hash};
 
 /// `name` is the one that the shim was called by.
@@ -81,12 +83,19 @@ fn add_arguments(
         arguments.split_at(arguments.iter().position(|argument| argument == "--").unwrap_or(arguments.len()));
     // The runtime would stand in front of a static libc's calls to itself, from before threads work.
     let is_static = |option: &OsStr| option == "-static" || option == "-static-pie";
-    command.args(options.iter().filter(|option| !(links && is_static(option))));
+    // Reports need source lines, and the harness needs GCC's record of its flags.
+    let hides_source = |option: &OsStr| option == "-g0" || option == "-gno-record-gcc-switches";
+    let mut filter = stripping::Filter::default();
+    for option in options.iter().filter(|option| !(links && is_static(option) || hides_source(option))) {
+        command.args(
+            option.to_str().map_or(Some(option.clone()), |text| filter.for_compiler(text).map(Into::into)),
+        );
+    }
     if !line.sources.is_empty() {
         command.arg("-D__KCSAN__=1").arg("-idirafter").arg(tools.directory.join("include"));
     }
     if instruments {
-        compiler.add_overrides(command);
+        compiler.add_overrides(command, line);
     }
     command.args(inputs);
     if links {

@@ -34,6 +34,12 @@ impl Processor for Aarch64 {
         ["yield", "nop", "isb", "prfm"].contains(&mnemonic)
     }
 
+    fn is_atomic(&self, instruction: &Instruction) -> bool {
+        const STARTS: &str =
+            "lda ldx stlr stlur cas swp ldclr ldeor ldset ldsm ldum stadd stclr steor stset dmb dsb";
+        STARTS.split(' ').any(|start| instruction.mnemonic.starts_with(start))
+    }
+
     fn may_share_memory(&self, &Instruction { mnemonic, operands, .. }: &Instruction) -> bool {
         let is_stack = |register: &str| ["sp", "x29"].contains(&register.trim_ascii());
         let is_constant = [".LC", ":got"].iter().any(|part| operands.contains(part));

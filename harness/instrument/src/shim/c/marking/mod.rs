@@ -4,7 +4,8 @@
 //! - `MARKER` stands right before each function that has hooks. The others are left as they are.
 //! - A call that may lead to a function with no marker goes through `__kcsan_unknown_call`.
 //! - `__kcsan_system_call` comes before a call into the kernel, and `__kcsan_assembly` before inline
-//!   assembly. `__kcsan_unknown_function` comes before a jump that may or may not leave its function.
+//!   assembly and any atomic instruction.
+//! - `__kcsan_unknown_function` comes before a jump that may or may not leave its function.
 
 mod aarch64;
 mod listing;
@@ -119,6 +120,10 @@ impl Unit<'_> {
         let (processor, (text, line)) = (self.processor, &listing.lines[index]);
         let noted = |hook| format!("{}\n{text}", processor.note(hook));
         let instruction = match line {
+            // The compiler has left this atomic without a hook.
+            Line::Instruction(instruction) if processor.is_atomic(instruction) => {
+                return Some(noted("__kcsan_assembly"));
+            }
             Line::Instruction(instruction) => instruction,
             Line::InlineAssembly(statements) if !statements.iter().all(|text| processor.is_hint(text)) => {
                 return Some(noted("__kcsan_assembly"));
@@ -173,6 +178,28 @@ impl Unit<'_> {
                 processor.direct(name, is_tail)
             )),
             (None, Callee::Other) => Some(processor.checked(target, is_tail)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_atomic_instruction_counts_as_uninstrumented_code() {
+        for (architecture, call, atomic, plain) in [
+            ("x86_64", "call", "lock xaddl %eax, (%rdi)", "xchgl %eax, %ebx"),
+            ("x86_64", "call", "xchgl %eax, (%rdi)", "movl %eax, (%rdi)"),
+            ("aarch64", "bl", "ldaxr w0, [x1]", "ldr w0, [x1]"),
+        ] {
+            let is_announced = |line: &str| {
+                let text =
+                    format!(".type f,@function\nf:\n{call} __tsan_read4\n{line}\n.size f, .-f\n#__tsan_init");
+                let marked = mark(text.as_bytes(), processor_named(architecture).unwrap()).unwrap();
+                String::from_utf8(marked).unwrap().contains("__kcsan_assembly")
+            };
+            assert!(is_announced(atomic) && !is_announced(plain), "{atomic}");
         }
     }
 }

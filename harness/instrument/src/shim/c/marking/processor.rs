@@ -8,6 +8,8 @@ pub trait Processor: Sync {
     fn comment(&self) -> &'static str;
     /// Whether a statement of inline assembly can order nothing.
     fn is_hint(&self, statement: &str) -> bool;
+    /// Whether the instruction is atomic or a fence. A store-exclusive does not count, since its load does.
+    fn is_atomic(&self, instruction: &Instruction) -> bool;
     /// Whether it may reach, or give away, memory that another thread can reach.
     fn may_share_memory(&self, instruction: &Instruction) -> bool;
     /// Whether a function that is only a fence may consist of instructions like this.

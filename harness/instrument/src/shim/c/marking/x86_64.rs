@@ -47,6 +47,13 @@ impl Processor for X86_64 {
         statement.starts_with("prefetch") || statement.split_ascii_whitespace().all(is_hint)
     }
 
+    fn is_atomic(&self, &Instruction { mnemonic, operands, .. }: &Instruction) -> bool {
+        let has_memory = operands.contains(['(', ':']) || operands.matches('%').count() < 2;
+        mnemonic.starts_with("lock")
+            || mnemonic.ends_with("fence")
+            || (mnemonic.starts_with("xchg") && has_memory)
+    }
+
     fn may_share_memory(&self, &Instruction { mnemonic, operands, .. }: &Instruction) -> bool {
         let is_stack = |text: &str| text.contains("%rbp") || text.contains("%rsp");
         let is_frame_upkeep = ["%rsp", "%rbp"].iter().any(|register| operands.ends_with(register));
@@ -110,7 +117,8 @@ impl Processor for X86_64 {
     }
 
     fn note(&self, hook: &str) -> String {
-        format!("\tcall *{hook}{THROUGH_GOT}")
+        // The hook changes the flags, which may be live across an `xchg`.
+        format!("\tpushfq\n\tcall *{hook}{THROUGH_GOT}\n\tpopfq")
     }
 
     fn framed(&self, callee: &str, has_unwind_table: bool) -> String {
