@@ -67,7 +67,7 @@ pub fn describe_config(harness: &Harness) -> Result<String> {
 
 impl<'a> Invocation<'a> {
     pub fn new(harness: &'a Harness) -> Result<Self> {
-        let project = Project::locate(CargoArgs(harness.cargo_args.clone()))?;
+        let project = Project::locate(CargoArgs(harness.cargo_args.clone()))?.claim_output()?;
         let config = project.config(harness.preset.as_deref(), &harness.assignments)?;
         Ok(Self::configured(harness, project, config))
     }

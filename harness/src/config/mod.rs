@@ -4,6 +4,7 @@ mod cargo_args;
 pub(crate) mod filter;
 mod metadata;
 mod near_miss;
+mod output;
 pub(crate) mod project;
 
 pub(crate) use self::cargo_args::CargoArgs;

@@ -32,7 +32,7 @@ const ALLOCATORS: [&str; 9] = [
 pub(crate) struct Project {
     pub(crate) arguments: CargoArgs,
     pub(crate) root: PathBuf,
-    /// `target/kcsan`.
+    /// `target/kcsan`, unless another checkout has taken that.
     pub(crate) output: PathBuf,
     members: Vec<Package>,
     /// The workspace's table, then the members', each with whether this invocation selects it.
@@ -67,7 +67,14 @@ impl Project {
             .values("--target-dir")
             .last()
             .map_or(Ok(workspace.target_directory.into()), std::path::absolute)?;
-        Ok(Self { arguments, root, output: target.join("kcsan"), members: workspace.packages, tables })
+        let output = super::output::locate(&root, &target);
+        Ok(Self { arguments, root, output, members: workspace.packages, tables })
+    }
+
+    /// Reserves the output directory for this checkout, before a build.
+    pub(crate) fn claim_output(self) -> Result<Self> {
+        let output = super::output::claim(&self.root, self.output.parent().unwrap_or(&self.output))?;
+        Ok(Self { output, ..self })
     }
 
     /// No workspace, for `config` outside of one.
