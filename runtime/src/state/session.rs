@@ -46,8 +46,8 @@ impl core::ops::Deref for Session {
 pub fn inherited() -> Option<*mut Header> {
     let (name, mut value) = (wire::SESSION_VARIABLE, [0; 64]);
     // A test may have cleared its child's environment.
-    let path = platform::variable(name).or_else(|| platform::ancestral_variable(name, &mut value))?;
-    let file = File::open(path, true)?.out_of_the_way();
+    let path = platform::variable(name).or_else(|| platform::ancestral_variable(name, &mut value));
+    let file = File::open(path.unwrap_or(wire::SESSION_DESCRIPTOR_PATH), true)?.out_of_the_way();
     let mapping =
         (file.length() == wire::SESSION_BYTES).then(|| file.map_shared(wire::SESSION_BYTES)).flatten();
     // SAFETY: the mapping is longer than a header.

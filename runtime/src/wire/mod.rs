@@ -27,6 +27,9 @@ pub const MAGIC: u64 =
     u64::from_le_bytes(*b"kcsan\0\0\0") | ((size_of::<Header>() + size_of::<Race>()) as u64) << 40;
 /// Names the session of a process that the harness started.
 pub const SESSION_VARIABLE: &core::ffi::CStr = c"KCSAN_SESSION";
+/// A runner may clear the environment, so a process under one inherits its session as this descriptor too.
+pub const SESSION_DESCRIPTOR: i32 = 1000;
+pub const SESSION_DESCRIPTOR_PATH: &core::ffi::CStr = c"/proc/self/fd/1000";
 /// The name of a session's memfd, by which `ctl` finds it among a process's descriptors.
 pub const SESSION_NAME: &core::ffi::CStr = c"kcsan-session";
 /// Appended to a binary's path, it names the file that starts with its [`Sidecar`].
