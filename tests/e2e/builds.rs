@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use kcsan_harness::Status;
+use kcsan_harness::{Proof, Status};
 
 use crate::support::{Project, RACY, Run, until};
 
@@ -105,7 +105,10 @@ fn later_settings_win_and_mistakes_are_located() {
 
 #[test]
 fn the_doctor_is_satisfied() {
-    Run::of(&mut Project::new("", "").command("doctor")).exiting(0).saying("a built-in race is reported");
+    let profile = "[profile.small]\ninherits = 'release'\nopt-level = 's'\npackage.absent.opt-level = 1";
+    let run = Run::of(&mut Project::new(profile, "").command("doctor")).exiting(0);
+    run.saying("a built-in race is reported").saying("one in C").saying("profile `small`");
+    Run::of(Project::new("", "").command("doctor").env("CC", "false")).exiting(101).saying("FAILED");
 }
 
 #[test]
@@ -157,5 +160,83 @@ fn a_sysroot_of_the_users_own_leaves_races_to_watchpoints_and_says_so() {
     let project = Project::new("", RACY)
         .with_variable("CARGO_ENCODED_RUSTFLAGS", &format!("--sysroot={}", sysroot.trim()));
     let run = project.hunt_race("test --lib").saying("std has no hooks");
-    assert!(run.outcome.races.iter().all(|race| race.proof == kcsan_harness::Proof::Witness));
+    assert!(run.outcome.races.iter().all(|race| race.proof == Proof::Witness));
+}
+
+#[track_caller]
+fn expect_proof_by_order(project: &Project, line: &str) -> Run {
+    until(|| {
+        let run = project.hunt_race(line).not_saying("no hooks");
+        if run.outcome.races.iter().any(|race| race.proof == Proof::Order) { Ok(run) } else { Err(run.text) }
+    })
+}
+
+#[test]
+fn a_rust_dylib_gets_the_proof_by_order() {
+    let tests = "#[test] fn racy() { shared::race() }
+        #[test] fn locked() { std::thread::scope(|scope| for _ in 0..2 { scope.spawn(shared::count); }) }";
+    let project = Project::new("[dependencies]\nshared.path = 'shared'", tests);
+    project.write(
+        "shared/Cargo.toml",
+        "[package]\nname = 'shared'\nedition = '2021'\n[lib]\ncrate-type = ['dylib']",
+    );
+    let count = "pub fn count() { static N: std::sync::Mutex<u8> = std::sync::Mutex::new(0); *N.lock().unwrap() += 1 }";
+    project.write("shared/src/lib.rs", &format!("{RACY}{count}"));
+    let run = expect_proof_by_order(&project, "test --lib").saying("shared::first").not_saying("libshared");
+    assert!(run.outcome.races.iter().all(|race| race.tests == ["racy"]), "{}", run.text);
+}
+
+#[test]
+fn no_flag_strips_the_symbols() {
+    let project = Project::new("", RACY).with_variable("RUSTFLAGS", "-C link-arg=-s -Cstrip=symbols");
+    project.write("build.rs", r#"fn main() { println!("cargo:rustc-link-arg=-Wl,--strip-debug,-O1") }"#);
+    project.hunt_race("test --lib").saying("demo::first src/lib.rs:3");
+}
+
+#[test]
+fn a_proc_macros_unit_tests_are_checked_beside_its_uninstrumented_dependencies() {
+    let handed_over = "#[test] fn handed_over() {
+        static mut VALUE: u8 = 0;
+        std::thread::scope(|scope| {
+            scope.spawn(|| { unsafe { VALUE = 1 }; flag::set() });
+            scope.spawn(|| { flag::wait(); unsafe { VALUE = 2 } });
+        })
+    }";
+    let manifest = "[lib]\nproc-macro = true\n[dependencies]\nflag.path = 'flag'";
+    let project = Project::new(manifest, &format!("#[cfg(test)] mod tests {{ {RACY}{handed_over} }}"));
+    project.write("flag/Cargo.toml", "[package]\nname = 'flag'\nedition = '2021'");
+    let flag = "use std::sync::atomic::{AtomicBool, Ordering::SeqCst}; static FLAG: AtomicBool = AtomicBool::new(false);
+        pub fn set() { FLAG.store(true, SeqCst) } pub fn wait() { while !FLAG.load(SeqCst) {} }";
+    project.write("flag/src/lib.rs", flag);
+    expect_proof_by_order(&project, "test --lib racy");
+    project.hunt("test --lib handed_over --runs 3").exiting(0).saying("1 passed");
+}
+
+#[test]
+fn two_checkouts_with_one_target_directory_run_their_own_code() {
+    let (racy, clean) = (Project::new("", RACY), Project::new("", "#[test] fn racy() {}"));
+    let line = "test --lib --target-dir";
+    let run = |project: &Project| Run::of(project.command(line).arg(clean.directory.join("both")));
+    run(&clean).exiting(0);
+    run(&racy).saying("Compiling demo");
+    run(&clean).exiting(0).not_saying("Compiling demo");
+}
+
+#[test]
+fn stacks_agree_with_the_backtrace_crate() {
+    for profile in ["dev", "release"] {
+        let project = Project::fixture("stacks");
+        let run = project.hunt_race(&format!(
+            "test --lib --profile {profile} --preset weak-memory --runs 1 -- --nocapture"
+        ));
+        let theirs: Vec<&str> =
+            run.text.lines().filter_map(|line| line.strip_prefix("frame ")).take(5).collect();
+        let is_write = |access: &&kcsan_harness::Access| access.kind == "write";
+        let frames = &run.outcome.races[0].accesses.iter().find(is_write).unwrap().frames;
+        let own = frames.iter().filter(|frame| frame.file.as_deref() == Some("src/lib.rs"));
+        let ours: Vec<String> =
+            own.map(|frame| format!("{}:{}", frame.function, frame.line.unwrap())).take(5).collect();
+        assert!(theirs.len() == 5 && frames.iter().any(|frame| frame.inlined), "{}", run.text);
+        assert_eq!(ours, theirs);
+    }
 }

@@ -9,6 +9,7 @@ mod control;
 mod detection;
 mod doctests;
 mod filters;
+mod generated;
 mod library;
 mod manual;
 mod nextest;

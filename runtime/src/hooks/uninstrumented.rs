@@ -55,7 +55,11 @@ fn is_marked_elsewhere(address: usize) -> bool {
     let is_known = is_functions_page && page != 0 && marked_page.load(Relaxed) == page;
     // SAFETY: the page holds code that we compiled, or the kernel has just read it.
     let is_marked = (is_known || platform::is_readable(address)) && unsafe { is_marker(address) };
-    if is_marked { marked_page.store(page, Relaxed) } else { unmarked.store(address, Relaxed) }
+    if is_marked {
+        marked_page.store(page, Relaxed)
+    } else {
+        unmarked.store(address, Relaxed)
+    }
     is_marked
 }
 
