@@ -1,6 +1,8 @@
 //! The proof by order: correct programs that try to make it lie, and races that try to hide from it.
 
-use kcsan_harness::{Proof, Race};
+use std::collections::BTreeSet;
+
+use kcsan_harness::{Outcome, Proof, Race};
 
 use crate::support::{Project, Run, until};
 
@@ -66,6 +68,28 @@ fn calls_whose_effect_is_known_leave_the_proof_by_order() {
             !races_of(&run.outcome.races, &format!("through_libraries::{name}"))
                 .any(|race| race.proof == Proof::Order)
         });
+        if missing.is_empty() { Ok(()) } else { Err(missing.join(", ")) }
+    });
+}
+
+#[test]
+fn order_through_the_kernel_and_libc_is_followed() {
+    for preset in ["strict", "weak-memory"] {
+        let line = format!("test --fresh --preset {preset} --runs 1 --test system_clean -- --test-threads=1");
+        Project::fixture("shapes").expect_races(&line, |_| false);
+    }
+}
+
+#[test]
+fn races_across_the_kernel_and_inside_libc_are_proved_by_order() {
+    let mut proved = BTreeSet::new();
+    until(|| {
+        let line = "test --fresh --preset weak-memory --runs 1 --test system_racy -- --test-threads=1";
+        let Outcome { tests, races, .. } = Project::fixture("shapes").hunt_race(line).outcome;
+        proved
+            .extend(races.into_iter().filter(|race| race.proof == Proof::Order).flat_map(|race| race.tests));
+        let missing: Vec<String> =
+            tests.into_iter().map(|test| test.name).filter(|name| !proved.contains(name)).collect();
         if missing.is_empty() { Ok(()) } else { Err(missing.join(", ")) }
     });
 }

@@ -42,33 +42,25 @@ const SEEN_PREFIXES: [&str; 8] = [
     "__ctype_",
 ];
 
-/// They compute on their arguments, or concern the calling thread alone. POSIX lets a wait on a
-/// condition end by itself, so a signal to one orders nothing.
+/// They compute on their arguments, or concern the calling thread alone.
 const QUIET: &str = "
     memcpy memmove memset memcmp bcmp abs labs llabs div ldiv lldiv toupper tolower
     atoi atol atoll atof strtol strtoll strtoul strtoull strtod strtof htonl htons ntohl ntohs
     snprintf vsnprintf sprintf vsprintf __snprintf_chk __vsnprintf_chk __sprintf_chk __vsprintf_chk
     __popcountdi2 __udivti3 __divti3 __umodti3 __modti3 __muldc3 __mulsc3
-    __errno_location __tls_get_addr __stack_chk_fail __assert_fail abort __xpg_strerror_r
+    __errno_location __tls_get_addr __stack_chk_fail __assert_fail abort
     clock_gettime clock_getres gettimeofday time clock getrusage
     sleep usleep nanosleep clock_nanosleep sched_yield sched_getcpu sched_getaffinity
-    getpid gettid getuid geteuid getgid getegid getpagesize getauxval sysconf getenv gnu_get_libc_version
-    getrandom getentropy malloc_usable_size sigaltstack sigemptyset sigfillset sigaddset sigdelset
-    pthread_self pthread_equal pthread_detach pthread_setname_np pthread_getattr_np
-    pthread_getspecific pthread_sigmask sigprocmask sigismember getppid getrlimit getrlimit64 uname
-    pthread_mutex_init pthread_mutex_destroy pthread_rwlock_init pthread_rwlock_destroy
-    pthread_cond_init pthread_cond_destroy pthread_cond_signal pthread_cond_broadcast";
+    getpid gettid getuid geteuid getgid getegid getpagesize sysconf gnu_get_libc_version
+    getrandom malloc_usable_size sigaltstack sigemptyset sigfillset sigaddset sigdelset
+    pthread_self pthread_equal pthread_setname_np pthread_getattr_np
+    pthread_getspecific pthread_sigmask sigprocmask sigismember getppid getrlimit getrlimit64 uname";
 
 /// Each also with `f` and `l`.
 const MATHS: &str = "
     acos acosh asin asinh atan atan2 atanh cbrt ceil copysign cos cosh erf erfc exp exp2 expm1 fabs fdim
-    floor fma fmax fmin fmod frexp hypot ldexp llrint llround log log10 log1p log2 lrint lround modf
+    floor fma fmax fmin fmod frexp hypot ldexp lgamma_r llrint llround log log10 log1p log2 lrint lround modf
     nearbyint nextafter pow remainder rint round scalbn sin sincos sinh sqrt tan tanh tgamma trunc";
 
-/// Thin wrappers of system calls, each also with `64`.
-const KERNEL: &str = "
-    open openat creat close dup dup2 dup3 pipe pipe2 fcntl flock lseek fsync fdatasync ftruncate isatty
-    stat fstat lstat fstatat statx access readlink rename unlink unlinkat link linkat symlink mkdir rmdir
-    chmod fchmod chdir socket socketpair bind listen accept accept4 connect shutdown getsockopt setsockopt
-    getsockname getpeername poll select epoll_create epoll_create1 epoll_ctl epoll_wait eventfd
-    timerfd_create timerfd_settime sendfile splice copy_file_range wait waitpid waitid";
+/// Thin wrappers of system calls whose objects the runtime does not identify, each also with `64`.
+const KERNEL: &str = "dup2 dup3 link linkat sendfile splice copy_file_range";

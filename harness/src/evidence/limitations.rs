@@ -11,7 +11,7 @@ const CAUSES: [(u32, &str); 7] = [
     (limitation::FOREIGN_EXECUTABLE, "a program that we did not build has loaded an instrumented library"),
     (limitation::FOREIGN_SIGNAL_HANDLER, "a library has installed a signal handler unseen"),
     (limitation::SHARED_MEMORY, "a library has mapped shared memory unseen"),
-    (limitation::MEMBARRIER, "a test calls membarrier"),
+    (limitation::MEMBARRIER, "a library or inline assembly has registered for membarrier unseen"),
     (limitation::CANCELLATION, "a test cancels a thread"),
 ];
 

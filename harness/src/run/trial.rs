@@ -100,7 +100,7 @@ impl Trial<'_> {
             }
             // An emulator catches every signal, so there we ask the runtime which ones the program handles.
             let expects_signal = || match is_emulated(&launch.executable) {
-                true => session.header().handles_alarm.load(Relaxed) != 0,
+                true => session.header().handles_signals.load(Relaxed) != 0,
                 false => hang::catches_signals(process),
             };
             is_deadlock =

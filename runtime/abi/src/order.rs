@@ -13,6 +13,8 @@ impl Order {
     pub const SEQ_CST: Self = Self(5);
     /// Our pass sets this bit when the operation is part of something in std, such as `Arc`.
     pub const CHOSEN_BY_STD: u32 = 1 << 20;
+    /// Our pass sets this bit on every operation, so that the runtime can apply the rules of Rust.
+    pub const IN_RUST: u32 = 1 << 21;
 
     /// The runtime sets this bit in the order of a compare-exchange that may fail spuriously.
     const WEAK: u32 = 1 << 21;
@@ -32,6 +34,10 @@ impl Order {
 
     pub const fn is_chosen_by_std(self) -> bool {
         self.0 & Self::CHOSEN_BY_STD != 0
+    }
+
+    pub const fn is_in_rust(self) -> bool {
+        self.0 & Self::IN_RUST != 0
     }
 
     /// Consume counts, as compilers strengthen it to acquire.

@@ -15,6 +15,10 @@ pub const WRAPPED: &[&str] = &[
     "pwrite64", "send", "sendto", "writev", "pwritev", "pwritev64", "sendmsg", "fwrite", "fwrite_unlocked",
     "fputs", "puts",
 
+    // These system calls can block.
+    "accept", "accept4", "connect", "poll", "ppoll", "select", "epoll_wait", "epoll_pwait", "wait",
+    "waitpid", "waitid", "flock",
+
     "malloc",
     "calloc",
     "aligned_alloc",
@@ -23,6 +27,7 @@ pub const WRAPPED: &[&str] = &[
     "realloc",
     "pthread_create",
     "pthread_join",
+    "pthread_detach",
     "pthread_mutex_lock",
     "pthread_mutex_trylock",
     "pthread_mutex_unlock",
@@ -47,6 +52,7 @@ pub const WRAPPED: &[&str] = &[
     "mmap",
     "mmap64",
     "munmap",
+    "getauxval",
     "sigaction",
     "signal",
     "__sysv_signal",

@@ -41,6 +41,25 @@ impl ShadowValue {
         Self(self.0 | u64::from(site) << SITE_SHIFT)
     }
 
+    /// Stands for the start or the end of a word's memory. It has no bytes, so any access makes it redundant.
+    pub fn marker(self) -> Self {
+        self.of_kind(false, true)
+    }
+
+    #[inline(always)]
+    pub fn is_marker(self) -> bool {
+        self.0 & (BYTES | MARKED) == MARKED
+    }
+
+    /// The write to the whole word that a marker counts as.
+    pub fn as_write(self) -> Self {
+        Self(self.0 & !MARKED | WRITES | BYTES)
+    }
+
+    pub fn without_site(self) -> Self {
+        Self(self.0 & !((SITES as u64 - 1) << SITE_SHIFT))
+    }
+
     pub fn slot(self) -> usize {
         (self.0 >> SLOT_SHIFT) as usize
     }

@@ -51,8 +51,7 @@ pub fn check(access: &Access) {
         order::settle(access.local);
     }
     match access.is(Kind::FREE) {
-        true if is_checked && !access.is_ignored() => order::free(access),
-        true => order::forget(access.span.address, access.span.size),
+        true => order::free(access, is_checked && !access.is_ignored()),
         false if is_checked || access.is(Kind::MARKED) => order::remember(access),
         false => {}
     }
@@ -90,18 +89,6 @@ fn plain_unless_known(address: usize, size: usize, kind: Kind, caller: Caller) {
 #[inline(never)]
 fn plain_slowly(address: usize, size: usize, kind: Kind, caller: Caller) {
     enter(|session, local| check(&Access::classified(session, local, caller, Span { address, size, kind })));
-}
-
-#[inline(never)]
-pub fn free(address: usize, size: usize, caller: Caller) {
-    let span = Span { address, size, kind: Kind::WRITE | Kind::FREE };
-    let is_checked = enter(|session, local| {
-        session.has(flag::FREE_IS_WRITE).then(|| check(&Access::exact(session, local, caller, span)))
-    });
-    if is_checked.flatten().is_none() {
-        order::forget(address, size);
-    }
-    benign::forget_ranges_in(&span);
 }
 
 /// Performs and checks an atomic operation.

@@ -16,12 +16,11 @@ static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 /// Prepares for threads, and adopts the one that starts the runtime. `on_exit` gets the round of
 /// destructors that it is called in, from 1.
 pub fn start(session: Session, local: &Local, on_exit: extern "C" fn(usize)) {
-    const MAIN_STACK_BYTES: usize = 8 << 20;
     // SAFETY: writes one u32, before other threads use it.
     unsafe { platform::pthread_key_create(EXIT_KEY.as_ptr(), on_exit) };
     if platform::thread_id() == platform::process_id() {
         local.stack_top.set(platform::main_stack_top());
-        local.stack_bytes.set(MAIN_STACK_BYTES);
+        local.stack_bytes.set(platform::enlarge_main_stack(platform::is_in_executable()));
     }
     adopt(session, local, ThreadInfo::claim(None).inspect(|info| order::begin(session, info, None)));
 }

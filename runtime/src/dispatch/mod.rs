@@ -3,7 +3,10 @@
 mod entry;
 mod events;
 pub mod lifecycle;
+mod lifetimes;
 mod scheduled;
 
 pub use entry::enter;
-pub use events::{atomic, check, compiler_fence, fence, free, plain, scalar};
+pub use events::{atomic, check, compiler_fence, fence, plain, scalar};
+#[expect(unused_imports)]
+pub use lifetimes::{allocate, end_local, end_thread_storage, free};

@@ -3,7 +3,7 @@
 
 use core::ffi::{CStr, c_char, c_int};
 
-use super::uninstrumented;
+use super::kernel;
 use crate::platform;
 use crate::state::session::Session;
 use crate::state::thread;
@@ -35,7 +35,7 @@ macro_rules! spawn_wrappers {
                 let child = if child.is_null() { &raw mut own } else { child };
                 // SAFETY: the program's own call and pointers.
                 unsafe {
-                    uninstrumented::enter_kernel();
+                    kernel::before_child();
                     let error = real(child, program, a, b, c, d);
                     if error == 0 {
                         note(*child, program);
@@ -62,7 +62,7 @@ macro_rules! exec_wrappers {
                 // SAFETY: the program's own call and pointers.
                 unsafe {
                     note(platform::process_id(), program);
-                    uninstrumented::enter_kernel();
+                    kernel::before_child();
                     real(program, $($argument),*)
                 }
             }

@@ -1,10 +1,11 @@
-//! The allocator. Freeing a block counts as a write to all of it, and a new block has no history.
+//! The allocator. Allocating and freeing a block each count as a write to all of it.
 
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::memory::needs_slow_path;
+use super::quarantine;
 use crate::detect::order;
 use crate::detect::watch::table::WIDEST_SCALAR;
 use crate::state::{benign, thread};
@@ -22,6 +23,7 @@ static SIZES_ARE_KNOWN: AtomicBool = AtomicBool::new(false);
 
 pub fn start() {
     SIZES_ARE_KNOWN.store(platform::usable_size_matches_free(), Relaxed);
+    quarantine::start();
 }
 
 #[inline(always)]
@@ -61,7 +63,11 @@ unsafe fn allocate(size: usize, call: impl FnOnce() -> *mut c_void) -> *mut c_vo
     let block = as_allocator(call);
     if order::checks_accesses() && is_outermost() && !block.is_null() {
         // SAFETY: by the contract. The program may use all that it has been given.
-        order::forget(block as usize, unsafe { usable_size(block) }.unwrap_or(size));
+        dispatch::allocate(
+            block as usize,
+            unsafe { usable_size(block) }.unwrap_or(size),
+            Some(platform::caller()),
+        );
     }
     block
 }
@@ -92,7 +98,7 @@ macro_rules! allocating_wrappers {
             #[unsafe(export_name = concat!("__wrap_", $name))]
             unsafe extern "C" fn wrapper($($argument: usize),*) -> *mut c_void {
                 // SAFETY: the program's own call.
-                unsafe { allocate($size, || real($($argument),*)) }
+                unsafe { allocate($size, || quarantine::allocate($size, || real($($argument),*))) }
             }
         };
     )*};
@@ -116,7 +122,7 @@ fn check_zeroing(block: usize, size: usize) {
 unsafe extern "C" fn __wrap_calloc(count: usize, size: usize) -> *mut c_void {
     let bytes = count.saturating_mul(size);
     // SAFETY: the program's own call.
-    let block = unsafe { allocate(bytes, || __real_calloc(count, size)) };
+    let block = unsafe { allocate(bytes, || quarantine::allocate(bytes, || __real_calloc(count, size))) };
     check_zeroing(block as usize, bytes);
     block
 }
@@ -138,11 +144,18 @@ unsafe extern "C" fn __wrap_realloc(block: *mut c_void, size: usize) -> *mut c_v
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_posix_memalign(block: *mut *mut c_void, alignment: usize, size: usize) -> c_int {
     let mut error = 0;
-    // SAFETY: the program's own call, which has written `block` if it succeeded.
+    // SAFETY: the program's own call and pointer.
     unsafe {
         allocate(size, || {
-            error = __real_posix_memalign(block, alignment, size);
-            if error == 0 { block.read() } else { core::ptr::null_mut() }
+            let mut found = core::ptr::null_mut();
+            let found = quarantine::allocate(size, || {
+                error = __real_posix_memalign(&raw mut found, alignment, size);
+                if error == 0 { found } else { core::ptr::null_mut() }
+            });
+            if error == 0 {
+                block.write(found);
+            }
+            found
         })
     };
     error
@@ -151,8 +164,8 @@ unsafe extern "C" fn __wrap_posix_memalign(block: *mut *mut c_void, alignment: u
 #[inline(always)]
 fn allocate_for_rust(size: usize, call: impl FnOnce() -> usize) -> usize {
     let block = as_allocator(call);
-    if block != 0 {
-        order::forget(block, size);
+    if block != 0 && order::checks_accesses() {
+        dispatch::allocate(block, size, Some(platform::caller()));
     }
     block
 }

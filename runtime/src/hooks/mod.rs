@@ -2,14 +2,19 @@
 
 mod annotations;
 mod atomics;
+mod buffers;
 mod checks;
 mod children;
+mod futex;
 mod handles;
 mod heap;
+mod kernel;
 mod libc;
 mod locks;
+mod mappings;
 mod memory;
 mod names;
+mod quarantine;
 mod routing;
 mod scheduled;
 mod signals;

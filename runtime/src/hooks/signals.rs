@@ -4,6 +4,7 @@ use core::ffi::c_int;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use core::sync::atomic::{AtomicUsize, compiler_fence};
 
+use super::kernel::{self, Use};
 use crate::detect::order;
 use crate::detect::watch::table::Interruption;
 use crate::platform::{self, Handler, SIGNAL_COUNT, SignalAction, SignalContext, SignalInfo};
@@ -15,6 +16,7 @@ use crate::wire::flag;
 use crate::wire::schedule::Stop;
 
 unsafe extern "C" {
+    safe fn __real_getauxval(key: usize) -> usize;
     fn __real_signal(signal: c_int, handler: usize) -> usize;
     fn __real___sysv_signal(signal: c_int, handler: usize) -> usize;
 }
@@ -59,13 +61,14 @@ unsafe extern "C" fn trampoline(signal: c_int, info: *const SignalInfo, context:
 fn interpose(signal: c_int, handler: Option<usize>, install: impl FnOnce(Option<usize>) -> usize) -> usize {
     let Some(entry) = HANDLERS.get(signal as usize).filter(|_| signal > 0) else { return install(handler) };
     // The handler may rely on what this thread has prepared for it.
-    super::uninstrumented::enter_kernel();
+    kernel::on_unknown(Use::Change, || 0);
     let ours = trampoline as Handler as usize;
     let function = handler.filter(|&handler| platform::is_handler_function(handler) && handler != ours);
     let previous = function.map_or_else(|| entry.load(Acquire), |function| entry.swap(function, AcqRel));
-    if let Some(session) = Session::get().filter(|_| function.is_some() && signal == platform::ALARM) {
+    let may_come_from_outside = !platform::is_fault(signal) && signal != platform::CHILD_ENDED;
+    if let Some(session) = Session::get().filter(|_| function.is_some() && may_come_from_outside) {
         // Relaxed: the harness reads it when the process has long been still.
-        session.handles_alarm.store(1, Relaxed);
+        session.handles_signals.store(1, Relaxed);
     }
     if function.is_some() && !platform::is_fault(signal) {
         schedule::note_signal_handler();
@@ -119,4 +122,13 @@ unsafe extern "C" fn __wrap___sysv_signal(signal: c_int, handler: usize) -> usiz
     interpose(signal, Some(handler), |given| unsafe {
         __real___sysv_signal(signal, given.unwrap_or(handler))
     })
+}
+
+/// std sizes the stack on which it reports an overflow by this. With hooks, and with our own handler for the
+/// abort that follows, that takes more room.
+#[unsafe(no_mangle)]
+extern "C" fn __wrap_getauxval(key: usize) -> usize {
+    const AT_MINSIGSTKSZ: usize = 51;
+    const ADDED_BYTES: usize = 64 << 10;
+    __real_getauxval(key) + if key == AT_MINSIGSTKSZ { ADDED_BYTES } else { 0 }
 }

@@ -3,7 +3,7 @@
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{heap, routing, threads, uninstrumented};
+use super::{handles, heap, routing, threads, uninstrumented};
 use crate::detect::watch::table;
 use crate::detect::{order, patch};
 use crate::dispatch::lifecycle;
@@ -11,7 +11,7 @@ use crate::platform;
 use crate::report::{postmortem, standalone};
 use crate::schedule;
 use crate::state::session::{self, Session};
-use crate::state::{identity, past_threads, targets, thread, thread_info};
+use crate::state::{descriptors, identity, past_threads, targets, thread, thread_info};
 use crate::wire::{flag, limitation};
 
 /// The constructor of an object in which our pass or the C shim has marked the calls.
@@ -62,6 +62,7 @@ fn start() {
     let is_first = session.attached.fetch_add(1, Relaxed) == 0;
     identity::start(session, is_first);
     session::start_clock();
+    platform::find_rseq();
     targets::start(session);
     order::start(session, is_first);
     heap::start();
@@ -73,12 +74,16 @@ fn start() {
     } else if order::is_on() {
         platform::at_thread_exit(threads::leave_routine);
     }
-    platform::in_forked_child(after_fork);
+    platform::around_fork(before_fork, after_fork);
     session.open();
     postmortem::start();
     if is_first {
         schedule::serve_at_start(session);
     }
+}
+
+extern "C" fn before_fork() {
+    descriptors::expose_all();
 }
 
 /// The other threads are gone, and what they were in the middle of must go with them.
@@ -93,6 +98,7 @@ extern "C" fn after_fork() {
     past_threads::update(local);
     order::after_fork(local);
     schedule::leave();
+    handles::after_fork();
     table::after_fork();
     patch::after_fork();
     standalone::after_fork();

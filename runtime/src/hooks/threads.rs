@@ -4,7 +4,7 @@ use core::ffi::c_int;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::{handles, uninstrumented};
+use super::{quarantine, uninstrumented};
 use crate::data::span::Span;
 use crate::detect::watch::scope;
 use crate::detect::watch::table::Interruption;
@@ -14,6 +14,7 @@ use crate::platform::{self, Caller, jump};
 use crate::schedule;
 use crate::state::access::Access;
 use crate::state::session::Session;
+use crate::state::thread::Local;
 use crate::state::thread_info::{Launch, STARTING, ThreadInfo};
 use crate::state::{stack, thread};
 use crate::wire::schedule::Stop;
@@ -80,7 +81,11 @@ unsafe extern "C" fn create_for_library(
             return real(handle, attributes, routine, argument);
         }
         create(
-            |routine, argument| real(handle, attributes, routine, argument),
+            |routine, argument| {
+                platform::with_larger_stack(attributes, |attributes| {
+                    real(handle, attributes, routine, argument)
+                })
+            },
             handle,
             routine,
             argument,
@@ -98,7 +103,11 @@ pub(super) unsafe extern "C" fn __wrap_pthread_create(
 ) -> c_int {
     // SAFETY: the program's own call.
     unsafe {
-        let real = |routine, argument| __real_pthread_create(handle, attributes, routine, argument);
+        let real = |routine, argument| {
+            platform::with_larger_stack(attributes, |attributes| {
+                __real_pthread_create(handle, attributes, routine, argument)
+            })
+        };
         create(real, handle, routine, argument, platform::caller())
     }
 }
@@ -155,7 +164,7 @@ unsafe fn create(
     if error == 0 {
         // SAFETY: by the contract.
         let handle = unsafe { handle.read() };
-        handles::assign(handle, child);
+        dispatch::enter(|_, local| order::learn_handle(local, handle, child));
         info.announced.store(child, Relaxed);
         dispatch::enter(|session, local| match scheduled {
             Some(number) => {
@@ -189,10 +198,10 @@ unsafe extern "C" fn begin(info: usize) -> usize {
     if let Some(stack) = &stack {
         local.stack_top.set(stack.end);
         local.stack_bytes.set(stack.len());
-        order::forget(stack.start, stack.len());
+        order::forget(stack.start, stack.len(), |_| ());
     }
     local.change_context(|context| context.busy = false);
-    handles::assign(platform::pthread_self(), info.ordinal.get());
+    dispatch::enter(|_, local| order::take_handle(local, info.ordinal.get()));
     if stack.is_none() || !uninstrumented::has_hooks(launch.routine) {
         order::begin_uninstrumented(local);
     }
@@ -227,6 +236,8 @@ pub(super) extern "C" fn on_exit(round: usize) {
         // Come back after the program's own destructors, whose accesses count too.
         return lifecycle::call_at_exit(round + 1);
     }
+    end_thread_storage(thread::local());
+    quarantine::empty(thread::local());
     dispatch::enter(|session, local| {
         scope::end_leaked_scopes(session, local);
         order::end(local);
@@ -235,6 +246,16 @@ pub(super) extern "C" fn on_exit(round: usize) {
             schedule::end(local);
         }
     });
+}
+
+/// Above the last frames of a thread lie its thread-locals. The report names the thread's routine.
+fn end_thread_storage(local: &Local) {
+    let here = platform::stack_pointer();
+    // The thread-locals of the main thread lie elsewhere, and last as long as the process.
+    if let Some(info) = local.info.get().filter(|info| info.ordinal.get() != 0 && local.is_on_stack(here)) {
+        let caller = Caller { pc: info.launch.get().routine + 1, frame: 0 };
+        dispatch::end_thread_storage(here, local.stack_top.get() - here, caller);
+    }
 }
 
 /// The other thread leaves a wrapper by unwinding, and so holds a lock that we did not see it take.

@@ -66,6 +66,7 @@ fn is_marked_elsewhere(address: usize) -> bool {
 /// In a wrapper, before a system call that touches none of the program's atomics.
 pub(super) fn enter_kernel() {
     if order::is_on() {
+        super::kernel::step();
         dispatch::enter(|_, local| order::call_kernel(local));
     }
 }

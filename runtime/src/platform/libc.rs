@@ -3,9 +3,10 @@
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ops::Range;
 use core::ptr::{null, null_mut};
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
+use super::processor::thread_pointer;
 use super::signal::SignalAction;
 use super::syscall::{is_readable, read_clock, reap};
 
@@ -23,8 +24,12 @@ unsafe extern "C" {
     fn libcs_fork() -> c_int;
     fn fflush(stream: *mut c_void) -> c_int;
     fn __cxa_atexit(handler: extern "C" fn(), argument: *mut c_void, module: *mut c_void) -> c_int;
-    fn __register_atfork(prepare: usize, parent: usize, child: extern "C" fn(), module: *mut c_void)
-    -> c_int;
+    fn __register_atfork(
+        prepare: extern "C" fn(),
+        parent: usize,
+        child: extern "C" fn(),
+        module: *mut c_void,
+    ) -> c_int;
     fn __real_posix_spawnp(
         child: *mut c_int,
         program: *const c_char,
@@ -40,12 +45,12 @@ unsafe extern "C" {
     ) -> c_int;
     fn dlsym(handle: isize, name: *const c_char) -> usize;
     fn pthread_getattr_np(handle: usize, attributes: *mut ThreadAttributes) -> c_int;
-    fn pthread_attr_getstack(
+    pub(super) fn pthread_attr_getstack(
         attributes: *const ThreadAttributes,
         start: *mut usize,
         bytes: *mut usize,
     ) -> c_int;
-    fn pthread_attr_destroy(attributes: *mut ThreadAttributes) -> c_int;
+    pub(super) fn pthread_attr_destroy(attributes: *mut ThreadAttributes) -> c_int;
 
     pub safe fn pthread_self() -> usize;
     pub fn pthread_key_create(key: *mut u32, destructor: extern "C" fn(usize)) -> c_int;
@@ -56,7 +61,7 @@ unsafe extern "C" {
 }
 
 #[repr(C)]
-struct ThreadAttributes([u64; 8]);
+pub(super) struct ThreadAttributes(pub(super) [u64; 8]);
 
 /// The stack of a thread that libc started, with its static storage. It calls the allocator.
 pub fn own_stack() -> Option<Range<usize>> {
@@ -107,10 +112,12 @@ pub fn is_library_thread_storage(address: usize) -> bool {
         const THREAD_STORAGE: u32 = 7;
         // SAFETY: the loader has said how many there are.
         let segments = unsafe { core::slice::from_raw_parts(module.segments, module.segment_count.into()) };
+        // That of the executable lies on the stack, whose history a new thread drops.
+        let is_library = module.bias_and_name[0] != modules().next().map_or(0, |(bias, _)| bias);
         let holds = |segment: &Segment| {
             segment.kind == THREAD_STORAGE && address.wrapping_sub(module.storage) < segment.bytes
         };
-        segments.iter().any(holds).into()
+        (is_library && segments.iter().any(holds)).into()
     }
     // SAFETY: it keeps neither argument.
     unsafe { dl_iterate_phdr(holds, address) != 0 }
@@ -160,6 +167,22 @@ pub fn fail_with(error: c_int) -> c_int {
     -1
 }
 
+/// Where each thread's `struct rseq` lies from its thread pointer, or 0. Relaxed: start-up writes it.
+static RSEQ_OFFSET: AtomicUsize = AtomicUsize::new(0);
+
+pub fn find_rseq() {
+    // SAFETY: null, or a constant of the loader's.
+    let offset = unsafe { (next_definition(c"__rseq_offset") as *const usize).as_ref() };
+    RSEQ_OFFSET.store(offset.copied().unwrap_or(0), Relaxed);
+}
+
+/// Whether `address` is in the area that the kernel updates whenever it resumes this thread.
+pub fn is_in_own_rseq(address: usize) -> bool {
+    const RSEQ_BYTES: usize = 32;
+    let offset = RSEQ_OFFSET.load(Relaxed);
+    offset != 0 && address.wrapping_sub(thread_pointer().wrapping_add(offset)) < RSEQ_BYTES
+}
+
 pub fn is_errno(address: usize) -> bool {
     address == __errno_location() as usize
 }
@@ -169,14 +192,19 @@ pub fn variable(name: &CStr) -> Option<&'static CStr> {
     unsafe { getenv(name.as_ptr()).as_ref().map(|value| CStr::from_ptr(value)) }
 }
 
+/// The address of the variable `environ`.
+pub fn environment() -> usize {
+    &raw const environ as usize
+}
+
 pub fn at_exit(handler: extern "C" fn()) {
     // SAFETY: the runtime is never unloaded.
     unsafe { __cxa_atexit(handler, null_mut(), null_mut()) };
 }
 
-pub fn in_forked_child(handler: extern "C" fn()) {
+pub fn around_fork(before: extern "C" fn(), in_child: extern "C" fn()) {
     // SAFETY: the runtime is never unloaded.
-    unsafe { __register_atfork(0, 0, handler, null_mut()) };
+    unsafe { __register_atfork(before, 0, in_child, null_mut()) };
 }
 
 pub fn flush_c_streams() {
@@ -274,6 +302,10 @@ pub fn own_text() -> Range<usize> {
 /// Whether `malloc_usable_size` understands the blocks of `free`: a program may replace just one.
 pub fn usable_size_matches_free() -> bool {
     share_a_module(__real_free as *const (), malloc_usable_size as *const ())
+}
+
+pub fn has_libcs_allocator() -> bool {
+    share_a_module(__real_free as *const (), __errno_location as *const ())
 }
 
 /// Whether the runtime is part of the executable, and so has seen the whole life of the process.

@@ -11,6 +11,8 @@ mod mappings;
 mod processor;
 mod readiness;
 mod signal;
+mod stacks;
+mod status;
 mod syscall;
 mod unwind;
 
@@ -22,5 +24,7 @@ pub use mappings::*;
 pub(crate) use processor::*;
 pub use readiness::*;
 pub use signal::*;
+pub use stacks::*;
+pub use status::*;
 pub use syscall::*;
 pub use unwind::*;

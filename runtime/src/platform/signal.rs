@@ -7,7 +7,7 @@ use super::syscall::{process_id, thread_id};
 
 pub const SIGNAL_COUNT: usize = 65;
 pub const TRAP: c_int = 5;
-pub const ALARM: c_int = 14;
+pub const CHILD_ENDED: c_int = 17;
 
 pub type Handler = unsafe extern "C" fn(c_int, *const SignalInfo, *mut SignalContext);
 

@@ -5,6 +5,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::execution;
 use crate::platform;
+use crate::state::descriptors;
 use crate::state::session::Session;
 use crate::wire::schedule::mode;
 
@@ -47,7 +48,9 @@ fn fork_on_request(session: Session) {
         while exchange.requested.load(Acquire) == answered {
             platform::wait_shared(&exchange.requested, answered, None);
         }
-        let Some(child) = platform::fork() else { platform::die(b"kcsan: cannot fork for a schedule\n") };
+        let Some(child) = descriptors::without_exposing(platform::fork) else {
+            platform::die(b"kcsan: cannot fork for a schedule\n")
+        };
         if child == 0 {
             return platform::die_with_parent(server.into());
         }

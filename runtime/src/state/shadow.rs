@@ -4,13 +4,15 @@
 //! need more get three spare shadow values for each word, out of a small budget. A shadow value is one atomic word and
 //! publishes nothing, and one that is lost only loses a report, so their accesses are `Relaxed`.
 
-use core::sync::atomic::Ordering::{Acquire, Relaxed};
+use core::ptr::null_mut;
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
 use crate::data::arena::Arena;
 use crate::data::shadow_value::{ShadowValue, WORD};
 
 const PAGE: usize = 1 << 12;
+const CHUNK: usize = 1 << 19;
 const REGION: usize = 1 << 28;
 const ADDRESS_SPACE: usize = 1 << 48;
 const WORDS: usize = PAGE / WORD;
@@ -23,15 +25,21 @@ const PAGES_PER_SPARE: usize = 128;
 type Values = [AtomicU64; WORDS];
 type SpareValues = [[AtomicU64; SPARES]; WORDS];
 
-/// Acquire on the pointers: pairs with `Arena::get_or_make`.
+/// Acquire on the pointers: pairs with `Shadow::make` and `Arena::get_or_make`.
 struct Page {
     values: AtomicPtr<Values>,
     spares: AtomicPtr<SpareValues>,
+    /// Until the page has `values`, each of its words holds this: a marker, or nothing.
+    fill: AtomicU64,
     /// Two threads have used one of its words.
     is_shared: AtomicBool,
 }
 
-type Region = [Page; REGION / PAGE];
+struct Region {
+    /// Whether a chunk has any shadow. A walk over a large range, such as a stack, skips those that do not.
+    is_used: [AtomicBool; REGION / CHUNK],
+    pages: [Page; REGION / PAGE],
+}
 
 /// Zeros are an empty shadow.
 pub struct Shadow {
@@ -84,7 +92,7 @@ impl Cells {
     #[inline(always)]
     pub fn is_marked_private(self, slot: usize) -> bool {
         let first = ShadowValue(self.first.load(Relaxed));
-        first != ShadowValue::NONE && first.slot() == slot && !self.page.is_shared.load(Relaxed)
+        first.bytes() != 0 && first.slot() == slot && !self.page.is_shared.load(Relaxed)
     }
 
     #[inline(always)]
@@ -92,10 +100,14 @@ impl Cells {
         self.all().map(|cell| ShadowValue(cell.load(Relaxed)))
     }
 
-    fn further(self, words: usize) -> Self {
-        // SAFETY: the caller stays within the page.
-        let first = unsafe { &*core::ptr::from_ref(self.first).add(words) };
-        Self { index: self.index + words, first, ..self }
+    /// The cells of each word from `start`, whose cells these are, to `end` in the same page.
+    #[inline(always)]
+    fn up_to(self, start: usize, end: usize) -> impl Iterator<Item = (usize, Self)> {
+        (0..end.div_ceil(WORD) - start / WORD).map(move |words| {
+            // SAFETY: the word lies in the same page.
+            let first = unsafe { &*core::ptr::from_ref(self.first).add(words) };
+            ((start / WORD + words) * WORD, Self { index: self.index + words, first, ..self })
+        })
     }
 }
 
@@ -110,7 +122,8 @@ impl Shadow {
     #[inline(always)]
     fn page(&self, address: usize) -> Option<&'static Page> {
         // SAFETY: null, or memory of the arena.
-        unsafe { self.region(address)?.load(Acquire).as_ref() }.map(|region| &region[address % REGION / PAGE])
+        unsafe { self.region(address)?.load(Acquire).as_ref() }
+            .map(|region| &region.pages[address % REGION / PAGE])
     }
 
     #[inline(always)]
@@ -120,13 +133,24 @@ impl Shadow {
         Some(Cells { page, index, first: &unsafe { page.values.load(Acquire).as_ref() }?[index] })
     }
 
+    fn make_page(&self, address: usize, arena: &Arena) -> Option<&'static Page> {
+        // SAFETY: atomics, behind a pointer that nothing else writes.
+        let region = unsafe { arena.get_or_make(self.region(address)?) }?;
+        region.is_used[address % REGION / CHUNK].store(true, Relaxed);
+        self.page(address)
+    }
+
     #[cold]
     fn make(&self, address: usize, arena: &Arena) -> Option<Cells> {
-        // SAFETY: atomics, behind pointers that nothing else writes.
-        unsafe {
-            arena.get_or_make(self.region(address)?)?;
-            arena.get_or_make(&self.page(address)?.values)?;
+        let page = self.make_page(address, arena)?;
+        // SAFETY: atomics.
+        let values = unsafe { arena.make::<Values>() }?;
+        let fill = page.fill.load(Relaxed);
+        if fill != 0 {
+            values.iter().for_each(|cell| cell.store(fill, Relaxed));
         }
+        // AcqRel: publishes our values, or takes those of a thread that was first.
+        _ = page.values.compare_exchange(null_mut(), values, AcqRel, Acquire);
         self.pages.fetch_add(1, Relaxed);
         self.find(address)
     }
@@ -136,36 +160,111 @@ impl Shadow {
         let budget = (SPARE_PAGES + self.pages.load(Relaxed) / PAGES_PER_SPARE) >> u32::from(!is_shared);
         self.spare_pages.load(Relaxed) < budget
             && self.spare_pages.fetch_add(1, Relaxed) < budget
-            // SAFETY: as in `make`.
+            // SAFETY: as in `make_page`.
             && unsafe { arena.get_or_make(&cells.page.spares) }.is_some()
     }
 
-    /// Visits the words of a range whose pages have a shadow.
+    /// Shows `found` each value of a range with its word. A page's fill is shown once, with its first word.
     #[inline(always)]
-    pub fn each_word(&self, address: usize, size: usize, mut visit: impl FnMut(usize, Cells)) {
-        let (mut at, end) = (address & !(WORD - 1), address.saturating_add(size));
-        while at < end {
-            let unit = if self.page(at).is_some() { PAGE } else { REGION };
-            let stop = (at | (unit - 1)).saturating_add(1).min(end);
-            if let Some(cells) = self.find(at) {
-                (0..(stop - at).div_ceil(WORD)).for_each(|word| visit(at + word * WORD, cells.further(word)));
+    pub fn each_value(&self, address: usize, size: usize, mut found: impl FnMut(usize, ShadowValue)) {
+        for (start, end) in self.pieces(address, size, false) {
+            let Some(cells) = self.find(start) else {
+                let fill = self.page(start).map_or(0, |page| page.fill.load(Relaxed));
+                if fill != 0 {
+                    found(start & !(WORD - 1), ShadowValue(fill));
+                }
+                continue;
+            };
+            for (word, cells) in cells.up_to(start, end) {
+                cells.values().filter(|&old| old != ShadowValue::NONE).for_each(|old| found(word, old));
             }
-            at = stop;
         }
     }
 
-    /// Drops the history of a range, and shows `found` each shadow value that goes.
     #[inline(always)]
-    pub fn forget(&self, address: usize, size: usize, mut found: impl FnMut(usize, ShadowValue)) {
-        self.each_word(address, size, |word, cells| {
-            for cell in cells.all() {
-                let old = ShadowValue(cell.load(Relaxed));
-                if old != ShadowValue::NONE {
-                    cell.store(0, Relaxed);
-                    found(word, old);
+    pub fn any(&self, address: usize, size: usize, is_wanted: impl Fn(ShadowValue) -> bool) -> bool {
+        let mut is_found = false;
+        self.each_value(address, size, |_, old| is_found |= is_wanted(old));
+        is_found
+    }
+
+    /// Cuts a range at the ends of pages. A region or a chunk with no shadow is one piece, unless it is to be `filled`.
+    #[inline(always)]
+    fn pieces(&self, address: usize, size: usize, filled: bool) -> impl Iterator<Item = (usize, usize)> {
+        let (mut at, end) = (address, address.saturating_add(size));
+        core::iter::from_fn(move || {
+            // SAFETY: null, or memory of the arena.
+            let unit = match self.region(at).and_then(|region| unsafe { region.load(Acquire).as_ref() }) {
+                _ if filled => PAGE,
+                Some(region) if region.is_used[at % REGION / CHUNK].load(Relaxed) => PAGE,
+                Some(_) => CHUNK,
+                None => REGION,
+            };
+            let stop = (at | (unit - 1)).saturating_add(1).min(end);
+            (at < end).then(|| (core::mem::replace(&mut at, stop), stop))
+        })
+    }
+
+    /// Puts `marker`, which may be `NONE`, in place of the history of a range, and shows `found` each value
+    /// that goes. Returns `None` if memory has run out.
+    #[inline(always)]
+    pub fn replace(
+        &self,
+        address: usize,
+        size: usize,
+        marker: ShadowValue,
+        arena: &Arena,
+        mut found: impl FnMut(usize, ShadowValue),
+    ) -> Option<()> {
+        let mut is_complete = true;
+        for (start, end) in self.pieces(address, size, marker != ShadowValue::NONE) {
+            let cells = self.find(start).or_else(|| {
+                let cells = self.replace_fill(start, end, marker, arena, &mut found);
+                is_complete &= cells.is_some();
+                cells?
+            });
+            for (word, cells) in cells.into_iter().flat_map(|cells| cells.up_to(start, end)) {
+                // A marker with no site races with nothing, so it spares a neighbour in the same word.
+                let mut new = if word < start || end - word < WORD { marker.without_site() } else { marker };
+                for cell in cells.all() {
+                    let old = ShadowValue(cell.load(Relaxed));
+                    if old != new {
+                        cell.store(new.0, Relaxed);
+                    }
+                    if old != ShadowValue::NONE {
+                        found(word, old);
+                    }
+                    new = ShadowValue::NONE;
                 }
             }
-        });
+        }
+        is_complete.then_some(())
+    }
+
+    /// `replace`, for a piece of a page that has no values. Returns new cells if the fill cannot stand for it.
+    #[inline(always)]
+    fn replace_fill(
+        &self,
+        start: usize,
+        end: usize,
+        marker: ShadowValue,
+        arena: &Arena,
+        found: &mut impl FnMut(usize, ShadowValue),
+    ) -> Option<Option<Cells>> {
+        let old = ShadowValue(self.page(start).map_or(0, |page| page.fill.load(Relaxed)));
+        if old == marker {
+            return Some(None);
+        }
+        if end - start < PAGE
+            && let Some(cells) = self.make(start, arena)
+        {
+            return Some(Some(cells));
+        }
+        if old != ShadowValue::NONE {
+            found(start & !(WORD - 1), old);
+        }
+        self.make_page(start, arena).filter(|_| end - start == PAGE)?.fill.store(marker.0, Relaxed);
+        Some(None)
     }
 
     /// Shows the visitor each access to this word that contends with `new`, and records `new`. Returns `None`
@@ -186,8 +285,12 @@ impl Shadow {
             return Some(());
         }
         let new = new.at_site(visitor.site()?);
-        for old in cells.values().filter(|old| old.contends_with(new)) {
-            visitor.on_conflict(word, old, new);
+        for old in cells.values() {
+            if old.contends_with(new) {
+                visitor.on_conflict(word, old, new);
+            } else if old.is_marker() && old.site() != 0 && !visitor.follows(old) {
+                visitor.on_conflict(word, old.as_write(), new);
+            }
         }
         let replaced = self.remember(cells, new, keeps_sites, arena, |old| visitor.follows(old));
         if replaced.contends_with(new) {
@@ -224,6 +327,7 @@ impl Shadow {
             // read does.
             let rank = match old {
                 ShadowValue::NONE => FREE,
+                _ if old.is_marker() => FREE,
                 _ if is_useless && !is_other_site => FREE,
                 _ if is_useless => 8,
                 _ => u8::from(!old.writes()) * 4 + u8::from(old.is_marked()) * 2 + u8::from(is_past(old)),

@@ -38,6 +38,9 @@ pub struct ThreadState {
     pub is_fenced: Cell<bool>,
     /// Read-write locks that the thread holds for reading, as far as there is room.
     pub read_locks: [Cell<usize>; 4],
+    /// A list of the blocks that the thread has set aside, and how much it has set aside in all.
+    pub quarantine: Cell<usize>,
+    pub quarantined_bytes: Cell<usize>,
     /// Keys of sites, and how often each has run.
     visits: [Cell<(u32, u32)>; 256],
     /// Atomic operations that have been looked at for a weak ordering.
@@ -60,6 +63,8 @@ impl ThreadState {
         state.accesses.set(0);
         state.orderings_seen.set(0);
         state.alone_since.set(None);
+        state.quarantine.set(0);
+        state.quarantined_bytes.set(0);
         state.is_fenced.set(false);
         state.read_locks.iter().for_each(|lock| lock.set(0));
         state.visits.iter().for_each(|visit| visit.set((0, 0)));

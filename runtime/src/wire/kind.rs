@@ -22,6 +22,10 @@ impl Kind {
     pub const REMOVABLE: Self = Self(1 << 8);
     /// A compare-exchange, which writes only while the word holds the expected value.
     pub const CONDITIONAL: Self = Self(1 << 9);
+    /// An atomic operation of Rust code.
+    pub const RUST_ATOMIC: Self = Self(1 << 10);
+    /// With `MARKED`: the use of a POSIX lock, condition, barrier or semaphore.
+    pub const LOCK: Self = Self(1 << 11);
 
     pub const fn with(self, other: Self) -> Self {
         Self(self.0 | other.0)

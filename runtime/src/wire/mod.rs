@@ -188,8 +188,8 @@ pub struct Header {
     pub progress: [Progress; MAX_TARGETS],
     /// Nonzero once the harness has given the process up. See [`postmortem::REQUEST`].
     pub wants_stacks: AtomicU32,
-    /// Nonzero once a process has installed a handler for `SIGALRM`.
-    pub handles_alarm: AtomicU32,
+    /// Nonzero once a process has installed a handler for a signal that a timer or another process may send.
+    pub handles_signals: AtomicU32,
     pub registry: registry::Registry,
     pub exchange: schedule::Exchange,
 }

@@ -74,10 +74,11 @@ pub fn hook(emitter: &Emitter, function: Value) {
         if orderings.is_empty() {
             continue;
         }
-        let flag = if standard::chooses_ordering(instruction) { Order::CHOSEN_BY_STD } else { 0 };
+        let flags =
+            Order::IN_RUST | if standard::chooses_ordering(instruction) { Order::CHOSEN_BY_STD } else { 0 };
         let orders: Vec<Value> = orderings
             .iter()
-            .map(|&order| emitter.constant(32, (hook_order(order).0 | flag).into()))
+            .map(|&order| emitter.constant(32, (hook_order(order).0 | flags).into()))
             .collect();
         match replacement(emitter.before(instruction), instruction, &orders) {
             Some(result) => instruction.replace_by(result),

@@ -5,13 +5,12 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::mode::{self, SHADOW_ARENA};
 use super::occurrences::{self, Class};
 use super::{limitations, proof, suspects, uninstrumented};
-use crate::data::shadow_value::{self, ShadowValue, WORD};
+use crate::data::shadow_value::{self, ShadowValue};
 use crate::data::zeroed::Zeroed;
-use crate::platform;
-use crate::schedule;
 use crate::state::access::Access;
 use crate::state::clocks::ThreadClocks;
 use crate::state::shadow::{Shadow, Visitor};
+use crate::state::sites::Site;
 use crate::state::thread::Local;
 use crate::state::thread_state::{CLOCKS, ThreadState};
 use crate::state::{repeats, sites};
@@ -23,8 +22,8 @@ pub const THOROUGH_ACCESSES: u32 = 4096;
 /// A test with one thread can race only with other tests, mostly as they start. After this many accesses with
 /// no contention, it is only sampled until it has some.
 const ACCESSES_ALONE: u32 = 100_000;
-/// A free is remembered for this much of its block.
-const REMEMBERED_FREE_BYTES: usize = 256;
+/// An assertion looks for suspects in this much of its range.
+const ASSERTED_BYTES: usize = 256;
 
 // SAFETY: zeros are an empty shadow, which is all atomics.
 pub static SHADOW: Zeroed<Shadow> = unsafe { Zeroed::new() };
@@ -125,21 +124,31 @@ impl Visit<'_> {
             access.session.shares_memory.store(1, Relaxed);
         }
         let test = access.local.capture.get().wrapping_mul(0x9e37_79b1);
-        if (old.is_marked() && new.is_marked())
+        let are_atomic = old.is_marked() && new.is_marked();
+        if (are_atomic && !(is_unordered && have_different_sizes(access, old)))
             || is_routine
             || !occurrences::is_notable(class, old.site() ^ test, new.site())
         {
             return;
         }
-        if !(is_unordered && proof::conclude(access, self.state, address, old)) {
+        let is_concluded = is_unordered && proof::conclude(access, self.state, address, old);
+        // No watchpoint fires between two atomic accesses.
+        if !is_concluded && !are_atomic {
             suspects::note(access, class, address, old, new);
         }
     }
 }
 
+/// Rust forbids unordered atomic accesses that overlap in part, unless all of them read. C does not say.
+fn have_different_sizes(access: &Access, old: ShadowValue) -> bool {
+    let differs =
+        |site: &Site| site.kind.has(Kind::RUST_ATOMIC) && usize::from(site.size) != access.span.size;
+    access.is(Kind::RUST_ATOMIC) && sites::get(old.site()).is_some_and(differs)
+}
+
 /// The thread's state, if the clocks are to see its accesses now.
 #[inline(always)]
-fn checking(local: &Local) -> Option<&'static ThreadState> {
+pub fn checking(local: &Local) -> Option<&'static ThreadState> {
     let context = local.context();
     local
         .state
@@ -151,7 +160,9 @@ fn checking(local: &Local) -> Option<&'static ThreadState> {
 #[inline(always)]
 pub fn remember(access: &Access) {
     // The program may use what it has annotated to synchronise, in a way of its own.
-    if access.is_ignored() || (access.is(Kind::MARKED) && mode::proves(access.session)) {
+    if access.is_ignored()
+        || (access.is(Kind::MARKED) && !access.is(Kind::LOCK) && mode::proves(access.session))
+    {
         return uninstrumented::enter_uninstrumented(access.local);
     }
     let Some(state) = checking(access.local) else { return };
@@ -172,8 +183,7 @@ fn suspect_assertion(visit: &mut Visit<'_>) {
     let new = clocks.stamp(&CLOCKS).of_kind(access.is(Kind::WRITE), false).at_site(site);
     // Relaxed: a hint for the harness.
     access.session.shares_memory.store(1, Relaxed);
-    for (word, bytes) in shadow_value::words(access.span.address, access.span.size.min(REMEMBERED_FREE_BYTES))
-    {
+    for (word, bytes) in shadow_value::words(access.span.address, access.span.size.min(ASSERTED_BYTES)) {
         let values = SHADOW.find(word).into_iter().flat_map(|cells| cells.values());
         for old in values.filter(|old| old.contends_with(new.with_bytes(bytes))) {
             if let Some(class) =
@@ -182,62 +192,6 @@ fn suspect_assertion(visit: &mut Visit<'_>) {
                 suspects::note(access, class, access.span.address, old, new);
             }
         }
-    }
-}
-
-/// Checks a free against all of its block's history, which ends with it.
-pub fn free(access: &Access) {
-    let (address, size) = (access.span.address, access.span.size);
-    let Some(state) = checking_or_sampling(access.local) else { return forget(address, size) };
-    // SAFETY: the clocks are this thread's, and it is inside the runtime.
-    let clocks = &*unsafe { state.clocks() };
-    let mut visit = Visit { access, state, clocks, site: None, is_part_of_std: true };
-    let (stamp, mut was_shared) = (clocks.stamp(&CLOCKS), false);
-    SHADOW.forget(address, size, |word, old| {
-        forget_atomic(address, size, word, old);
-        was_shared |= old.slot() != stamp.slot() || CLOCKS.slots.has_released(old.slot(), old.epoch());
-        // A block may share its first and last word with its neighbours.
-        let own_bytes = || {
-            shadow_value::words(address.max(word), (address + size).min(word + WORD) - address.max(word))
-                .next()
-        };
-        if !clocks.follows(old)
-            && let Some(((_, bytes), site)) = own_bytes().zip(visit.site())
-        {
-            let new = stamp.of_kind(true, false).with_bytes(bytes).at_site(site);
-            if old.contends_with(new) {
-                visit.on_conflict(word, old, new);
-            }
-        }
-    });
-    // Most blocks are never known to another thread.
-    if was_shared || state.accesses.get() < THOROUGH_ACCESSES {
-        visit.touch(stamp, size.min(REMEMBERED_FREE_BYTES));
-    }
-}
-
-/// The memory is being handed out anew.
-#[inline(always)]
-pub fn forget(address: usize, size: usize) {
-    if mode::checks_accesses() {
-        forget_slowly(address, size);
-    }
-}
-
-#[inline(never)]
-fn forget_slowly(address: usize, size: usize) {
-    schedule::forget_stores(address, size);
-    SHADOW.forget(address, size, |word, old| forget_atomic(address, size, word, old));
-}
-
-/// Clears the clock of an atomic in a freed block, which would otherwise pass to the next variable at that
-/// address.
-#[inline(always)]
-fn forget_atomic(block: usize, size: usize, word: usize, old: ShadowValue) {
-    let variable = word + old.bytes().trailing_zeros() as usize;
-    // One that only shares a word with the block lives on.
-    if old.is_marked() && old.writes() && variable.wrapping_sub(block) < size {
-        CLOCKS.forget_object(platform::untagged(variable), 1);
     }
 }
 

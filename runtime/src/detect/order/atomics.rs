@@ -46,6 +46,7 @@ impl Step<'_> {
                 acquires: reads && (order.acquires() || !is_counting),
                 releases: writes,
                 continues: true,
+                continues_own: true,
             };
         }
         let acquire_half = match operation {
@@ -57,13 +58,16 @@ impl Step<'_> {
             acquires: reads && order.acquires() && self.weakened & acquire_half == 0,
             releases: writes && order.releases() && self.weakened & Target::RELEASE_HALF == 0,
             continues: reads,
+            continues_own: !order.is_in_rust(),
         }
     }
 
     #[inline(always)]
     fn becomes(&mut self, atomic: Atomic) -> Effect {
-        if self.access.span.kind != atomic.operation.kind() {
-            (self.access.span.kind, self.site) = (atomic.operation.kind(), None);
+        let language = if atomic.order.is_in_rust() { Kind::RUST_ATOMIC } else { Kind::default() };
+        let kind = atomic.operation.kind() | language;
+        if self.access.span.kind != kind {
+            (self.access.span.kind, self.site) = (kind, None);
         }
         self.atomic = atomic;
         self.effect(atomic)
@@ -135,8 +139,9 @@ impl AtomicStep for Step<'_> {
     }
 }
 
-fn is_followed(local: &Local) -> bool {
-    mode::is_on() && local.context().in_housekeeping == 0
+/// std's bookkeeping may call the program's allocator, whose synchronisation counts as it does anywhere.
+pub fn is_followed(local: &Local) -> bool {
+    mode::is_on() && (local.context().in_housekeeping == 0 || local.context().in_allocator != 0)
 }
 
 /// Performs the operation, inside the runtime. The access itself counts only if it `is_checked`.
@@ -249,4 +254,8 @@ pub fn release(local: &Local, address: usize) {
 
 pub fn acquire(local: &Local, address: usize) {
     synchronise(local, |_, clocks| clocks.acquire(&CLOCKS, platform::untagged(address)));
+}
+
+pub fn acquire_uninstrumented(local: &Local) {
+    synchronise(local, |_, clocks| clocks.acquire_uninstrumented(&CLOCKS, true));
 }

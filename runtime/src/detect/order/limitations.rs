@@ -1,11 +1,13 @@
 //! Ways to synchronise that the clocks cannot follow.
 
-use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32};
 
-use super::uninstrumented;
+use super::shared_memory;
+use crate::data::shadow_value::ShadowValue;
 use crate::platform::{self, SIGNAL_COUNT};
 use crate::state::session::Session;
+use crate::state::thread_state::CLOCKS;
 use crate::wire::limitation;
 
 /// SeqCst: it is set before the operation that we cannot follow, and read after whatever that may have
@@ -22,24 +24,45 @@ pub fn give_up(session: Session, reason: u32) {
     }
 }
 
+/// SeqCst: each is raised before its system call, and read after whatever that call may have ordered.
+static HAS_SEEN_MEMBARRIER: AtomicBool = AtomicBool::new(false);
+static RUNNING_MEMBARRIERS: AtomicU32 = AtomicU32::new(0);
+
+/// Makes a call of `membarrier`. One that `is_fence` makes every thread execute a fence, at a point that we
+/// cannot see. So all that precedes its end counts as happening before all that follows its start.
+pub fn membarrier<R>(is_fence: bool, real: impl FnOnce() -> R) -> R {
+    HAS_SEEN_MEMBARRIER.store(true, SeqCst);
+    if !is_fence {
+        return real();
+    }
+    RUNNING_MEMBARRIERS.fetch_add(1, SeqCst);
+    let result = real();
+    CLOCKS.slots.fence_all_threads();
+    RUNNING_MEMBARRIERS.fetch_sub(1, SeqCst);
+    result
+}
+
 /// Looks for synchronisation that has no hook at all. That is slow, so it waits until there is something to
 /// report.
-pub fn allow_a_proof(session: Session, address: usize) -> bool {
-    if LIMITATIONS.load(SeqCst) != 0 {
+pub fn allow_a_proof(session: Session, address: usize, old: ShadowValue) -> bool {
+    if LIMITATIONS.load(SeqCst) != 0
+        || RUNNING_MEMBARRIERS.load(SeqCst) != 0
+        || CLOCKS.slots.is_before_all(old.slot(), old.epoch())
+    {
         return false;
     }
     if has_foreign_handler() {
         give_up(session, limitation::FOREIGN_SIGNAL_HANDLER);
     }
     // It turns a compiler barrier into a fence, and in C such a barrier leaves nothing to mark.
-    if platform::uses_membarrier() {
+    if platform::uses_membarrier() && !HAS_SEEN_MEMBARRIER.load(SeqCst) {
         give_up(session, limitation::MEMBARRIER);
     }
     if has_shared_std() {
         give_up(session, limitation::PLAIN_STD);
     }
     // Another process, or another view of the same pages, is uninstrumented code that never ends.
-    if !uninstrumented::has_lasting_unseen_sync() && platform::has_shared_memory() {
+    if shared_memory::is_unaccounted(platform::has_shared_memory) {
         give_up(session, limitation::SHARED_MEMORY);
     }
     LIMITATIONS.load(SeqCst) == 0 && !platform::is_library_thread_storage(address)

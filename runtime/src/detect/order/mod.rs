@@ -26,27 +26,35 @@
 mod accesses;
 mod atomics;
 mod blame;
+mod kernel;
+mod lifetimes;
 mod limitations;
 mod mode;
 mod occurrences;
 mod orderings;
 mod proof;
+mod shared_memory;
 mod shortcuts;
 mod suspects;
 mod threads;
 mod uninstrumented;
 
-pub use accesses::{forget, free, remember, wants_every_access};
+pub use accesses::{remember, wants_every_access};
 pub use atomics::{
-    acquire, as_weakened, atomic, clock_of_variable, compiler_fence, fence, release, stale_load,
+    acquire, acquire_uninstrumented, as_weakened, atomic, clock_of_variable, compiler_fence, fence,
+    is_followed, release, stale_load,
 };
-pub use limitations::give_up;
+pub use kernel::{Futex, after_call, before_call, call_kernel};
+pub use lifetimes::{
+    acquire_from_last_owner, end_local, forget, free, has_unordered_history, mark_allocation,
+    marks_allocations, note_unseen_allocation, unmap,
+};
+pub use limitations::{give_up, membarrier};
 pub use mode::{ON, checks_accesses, expect_signals, is_in_long_test, is_on, is_test, is_tested_code, start};
+pub use shared_memory::{map_shared, unmap_shared};
 pub use shortcuts::{is_redundant, quick_stamp};
-pub use threads::{
-    abandon, after_fork, assign_handle, begin, detached_address, end, finish_job, leave_routine,
-};
+pub use threads::{abandon, after_fork, begin, end, finish_job, learn_handle, leave_routine, take_handle};
 pub use uninstrumented::{
-    begin_uninstrumented, begin_unseen_sync, call_kernel, call_uninstrumented, end_uninstrumented,
-    enter_uninstrumented, is_in_uninstrumented, settle,
+    begin_uninstrumented, begin_unseen_sync, call_uninstrumented, end_uninstrumented, enter_uninstrumented,
+    is_exempt, is_in_uninstrumented, settle,
 };

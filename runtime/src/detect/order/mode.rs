@@ -3,8 +3,8 @@
 //! Start-up sets the flags before the session opens. Those that are set later only let more accesses be
 //! remembered. So all is `Relaxed`.
 
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use crate::data::arena::Arena;
 use crate::data::zeroed::Zeroed;
@@ -20,6 +20,7 @@ pub static ON: AtomicBool = AtomicBool::new(false);
 static CHECKS_ACCESSES: AtomicBool = AtomicBool::new(false);
 static HAS_HANDLERS: AtomicBool = AtomicBool::new(false);
 static IS_LIBTEST: AtomicBool = AtomicBool::new(false);
+static PROCESS: AtomicU32 = AtomicU32::new(0);
 
 /// This is separate from the arena of the clocks, so that the shadow cannot starve the clocks.
 // SAFETY: zeros are an arena with nothing left.
@@ -33,10 +34,20 @@ pub fn start(session: Session, is_first_process: bool) {
     let is_needed = session.has(flag::WEAK_MEMORY) && (session.harness == 0 || session.is_enabled());
     ON.store(session.plan.runs_clocks != 0 || is_needed, Relaxed);
     IS_LIBTEST.store(is_first_process && session.plan.libtest != 0, Relaxed);
+    note_process();
     // Under a limit, most of it stays the program's.
     let share = platform::memory_limit() / 16;
     SHADOW_ARENA.allow(share.min(MOST_SHADOW_BYTES));
     CLOCKS.arena.allow((share / 2).min(MOST_CLOCK_BYTES));
+}
+
+pub fn note_process() {
+    PROCESS.store(platform::process_id(), Relaxed);
+}
+
+/// Whether this is the child of a fork that ran no handlers. Its clocks still hold the threads of its parent.
+pub fn is_in_unseen_child() -> bool {
+    PROCESS.load(Relaxed) != platform::process_id()
 }
 
 #[inline(always)]

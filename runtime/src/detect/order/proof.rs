@@ -16,11 +16,14 @@ pub fn conclude(access: &Access, state: &ThreadState, address: usize, old: Shado
     let Some(site) = sites::get(old.site()) else { return true };
     // Uninstrumented code may have been handed the block anew, by an allocator that it calls unseen.
     let may_be_reused =
-        site.kind.has(Kind::FREE) && CLOCKS.slots.has_run_uninstrumented_since(old.slot(), old.epoch());
-    if may_be_reused || benign::covers(&Span { address, size: 1, ..access.span }) {
+        site.kind.has(Kind::FREE) && CLOCKS.slots.may_have_allocated_since(old.slot(), old.epoch());
+    if may_be_reused
+        || mode::is_in_unseen_child()
+        || benign::covers(&Span { address, size: 1, ..access.span })
+    {
         return true;
     }
-    if !mode::proves(access.session) || !limitations::allow_a_proof(access.session, address) {
+    if !mode::proves(access.session) || !limitations::allow_a_proof(access.session, address, old) {
         return false;
     }
     // SAFETY: the buffer is this thread's, and nothing else uses it.

@@ -64,15 +64,19 @@ pub fn abandon(info: &ThreadInfo) {
     }
 }
 
-/// An address for the clock of an object whose memory may be used again before a waiter has acquired
-/// it. No variable has that address, so nothing that happens to the memory clears the clock.
-pub fn detached_address(address: usize) -> usize {
-    address | 1 << 55
+/// A new thread calls this before it runs the program's code.
+pub fn take_handle(local: &Local, ordinal: u32) {
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
+    local
+        .state
+        .get()
+        .inspect(|state| unsafe { state.clocks() }.take_handle(&CLOCKS, platform::pthread_self(), ordinal));
 }
 
-/// A join must not get the clocks of earlier threads with this handle, unless it is for one of them.
-pub fn assign_handle(handle: usize, ordinal: u32, is_being_joined: bool) {
-    CLOCKS.reassign(detached_address(handle), ordinal, is_being_joined);
+/// Its parent calls this before the program can learn of the handle.
+pub fn learn_handle(local: &Local, handle: usize, child: u32) {
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
+    local.state.get().inspect(|state| unsafe { state.clocks() }.learn_handle(&CLOCKS, handle, child));
 }
 
 /// The thread is about to tell its scope that it is done, and nobody need join it.
@@ -95,13 +99,14 @@ pub fn leave_routine(local: &Local) {
 pub fn end(local: &Local) {
     match local.state.take() {
         // SAFETY: the clocks are this thread's, and it is inside the runtime.
-        Some(state) => unsafe { state.clocks() }.end(&CLOCKS, detached_address(platform::pthread_self())),
+        Some(state) => unsafe { state.clocks() }.end(&CLOCKS, platform::pthread_self()),
         None if mode::is_on() => CLOCKS.slots.end_unseen_sync(),
         None => {}
     }
 }
 
 pub fn after_fork(local: &Local) {
+    mode::note_process();
     if mode::is_on() {
         CLOCKS.slots.inherit_all(local.state.get().map(|state| state.slot.get()));
         uninstrumented::enter_uninstrumented(local);

@@ -8,11 +8,10 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::mode;
 use crate::platform;
+use crate::state::clocks::keys;
 use crate::state::thread::Local;
 use crate::state::thread_state::CLOCKS;
 
-/// The address by which calls of the kernel order each other. No variable has it.
-const KERNEL: usize = 16;
 /// A depth that no balanced calls bring back to 0.
 pub const PERMANENT: u32 = 1 << 30;
 
@@ -52,7 +51,7 @@ pub fn is_in_uninstrumented(local: &Local) -> bool {
 }
 
 #[inline(always)]
-fn is_exempt(local: &Local) -> bool {
+pub fn is_exempt(local: &Local) -> bool {
     local.context().in_allocator != 0 || local.context().in_housekeeping != 0
 }
 
@@ -96,19 +95,6 @@ fn is_in_call(local: &Local) -> bool {
             || (here < stack && unsafe { platform::is_call_active(stack, return_address, here) }))
 }
 
-/// Inside the runtime, before a system call that touches none of the program's atomics.
-pub fn call_kernel(local: &Local) {
-    match local.state.get() {
-        _ if !mode::is_on() || is_exempt(local) => {}
-        Some(state) => {
-            // SAFETY: the clocks are this thread's, and it is inside the runtime.
-            unsafe { state.clocks() }.release(&CLOCKS, KERNEL);
-            local.change_context(|context| context.must_acquire_kernel = true);
-        }
-        None => CLOCKS.slots.publish(),
-    }
-}
-
 /// Brings the thread's clock up to date with what it may have acquired unseen. Every entry to the runtime
 /// starts with this.
 #[inline(always)]
@@ -126,7 +112,7 @@ fn settle_slowly(local: &Local) {
     let clocks = unsafe { state.clocks() };
     if local.context().must_acquire_kernel {
         local.change_context(|context| context.must_acquire_kernel = false);
-        clocks.acquire(&CLOCKS, KERNEL);
+        clocks.acquire(&CLOCKS, keys::ALL_CALLS);
     }
     clocks.settle(&CLOCKS, || {
         let is_still_inside =

@@ -6,6 +6,7 @@ use core::sync::atomic::fence;
 use super::hit::hit_watchpoints;
 use super::table::{LINGER_NS, SLOT_DATA, Watchpoint};
 use super::value::value_of;
+use crate::data::span::Span;
 use crate::platform::{self, SignalsBlocked};
 use crate::report;
 use crate::schedule::{self, NEVER, Wait};
@@ -84,8 +85,8 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
         (race.old_value, race.new_value) = values;
     }
     if !hit {
-        let unexplained =
-            changed && !interrupted && !span.kind.has(Kind::MARKED) && !benign::was_written(&span);
+        let is_explained = || benign::was_written(&span) || is_caused_by_stall(&span, race.watcher.cpu, old);
+        let unexplained = changed && !interrupted && !span.kind.has(Kind::MARKED) && !is_explained();
         if unexplained {
             session.count(Counter::RacesUnknownOrigin);
             if session.has(flag::UNKNOWN_ORIGIN) || span.kind.has(Kind::ASSERT) {
@@ -101,6 +102,14 @@ pub fn watch_until(access: &Access, sleeps: bool, deadline: impl Fn() -> u64) ->
     }
     watchpoint.settle();
     Some(partner)
+}
+
+/// A stall can move the thread to another processor, which the kernel notes in the thread's `struct rseq`.
+/// Where the program has registered that itself, the word is known by holding the number of the processor.
+fn is_caused_by_stall(span: &Span, old_cpu: u32, old: Option<u64>) -> bool {
+    let holds_cpu = |value: Option<u64>, cpu: u32| value.is_some_and(|value| value as u32 == cpu);
+    platform::is_in_own_rseq(span.address)
+        || (holds_cpu(old, old_cpu) && holds_cpu(value_of(span), platform::current_cpu()))
 }
 
 fn is_change(access: &Access, old: u64, new: u64) -> bool {

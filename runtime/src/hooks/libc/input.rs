@@ -2,8 +2,10 @@
 
 use core::ffi::c_int;
 
-use super::wrapper::{length, parts, parts_of_message, wrappers, write};
-use crate::hooks::uninstrumented::{enter_kernel, enter_uninstrumented};
+use super::wrapper::{has_control_data, length, parts, parts_of_message, wrappers, write};
+use crate::hooks::kernel::{self, Use};
+use crate::hooks::scheduled::io;
+use crate::hooks::uninstrumented::enter_uninstrumented;
 
 /// With this flag the result may count bytes that were thrown away, and on a stream all of them are.
 const MSG_TRUNC: usize = 0x20;
@@ -13,10 +15,14 @@ fn stored(result: usize, flags: usize) -> usize {
     if result.cast_signed() < 0 || flags & MSG_TRUNC != 0 { 0 } else { result }
 }
 
+/// A read takes its bytes from other readers, or moves the offset that they share.
 #[inline(always)]
-fn fill(buffer: usize, flags: usize, real: impl FnOnce() -> usize) -> usize {
-    enter_kernel();
-    let result = real();
+fn consume(file: usize, flags: usize, real: impl FnOnce() -> usize) -> usize {
+    kernel::on_descriptor(file, Use::Change, || io::await_input(file, flags).unwrap_or_else(real))
+}
+
+#[inline(always)]
+fn fill(buffer: usize, flags: usize, result: usize) -> usize {
     write(buffer, stored(result, flags));
     result
 }
@@ -40,18 +46,24 @@ fn fill_items(buffer: usize, size: usize, real: impl FnOnce() -> usize) -> usize
 }
 
 wrappers! { real;
-    read pread pread64 __read_chk __pread_chk __pread64_chk [_, buffer] => fill(buffer, 0, real);
-    recv recvfrom [_, buffer, _, flags] => fill(buffer, flags, real);
-    __recv_chk __recvfrom_chk [_, buffer, _, _, flags] => fill(buffer, flags, real);
-    readv preadv preadv64 [_, array, count] => {
-        enter_kernel();
-        let result = real();
+    read __read_chk [file, buffer] => fill(buffer, 0, consume(file, 0, real));
+    pread pread64 __pread_chk __pread64_chk [file, buffer] => {
+        kernel::step();
+        fill(buffer, 0, kernel::on_descriptor(file, Use::Inspect, real))
+    };
+    recv recvfrom [file, buffer, _, flags] => fill(buffer, flags, consume(file, flags, real));
+    __recv_chk __recvfrom_chk [file, buffer, _, _, flags] => fill(buffer, flags, consume(file, flags, real));
+    readv preadv preadv64 [file, array, count] => {
+        let result = consume(file, 0, real);
         write_parts(array, count as c_int as usize, stored(result, 0));
         result
     };
-    recvmsg [_, header, flags] => {
-        enter_kernel();
-        let result = real();
+    recvmsg [file, header, flags] => {
+        let result = consume(file, flags, real);
+        // The message may have brought descriptors, under numbers that other threads have closed.
+        if !kernel::has_failed(result) && has_control_data(header) {
+            kernel::on_unknown(Use::Inspect, || result);
+        }
         if stored(result, flags) != 0 {
             let [array, count] = parts_of_message(header);
             write_parts(array, count, result);

@@ -7,4 +7,7 @@ mod bytes;
 mod input;
 mod output;
 mod strings;
+mod waits;
 mod wrapper;
+
+pub(super) use wrapper::{length, length_within};

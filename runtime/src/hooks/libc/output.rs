@@ -5,9 +5,12 @@
 
 use core::ffi::{c_int, c_short};
 
-use super::wrapper::{Part, length, parts, parts_of_message, read, wrappers};
-use crate::hooks::uninstrumented::{enter_kernel, enter_uninstrumented};
+use super::wrapper::{Part, has_control_data, length, parts, parts_of_message, poll, read, wrappers};
+use crate::hooks::kernel::{self, Use};
+use crate::hooks::scheduled::io;
+use crate::hooks::uninstrumented::enter_uninstrumented;
 use crate::platform::is_readable;
+use crate::state::descriptors;
 
 const F_GETFL: c_int = 3;
 const O_ACCMODE: c_int = 3;
@@ -27,7 +30,6 @@ struct Poll {
 
 unsafe extern "C" {
     fn fcntl(descriptor: c_int, command: c_int, ...) -> c_int;
-    fn poll(entries: *mut Poll, count: usize, milliseconds: c_int) -> c_int;
 }
 
 /// How many bytes a write would take now. `fcntl` fails only where the write will, with the same `errno`.
@@ -42,7 +44,7 @@ fn room(descriptor: usize, flags: usize) -> usize {
         return usize::MAX;
     }
     // SAFETY: one entry, which it may write.
-    unsafe { poll(&raw mut entry, 1, 0) };
+    unsafe { poll(&raw mut entry as usize, 1, 0) };
     if entry.ready == POLLOUT { LEAST_ROOM } else { 0 }
 }
 
@@ -62,30 +64,38 @@ fn read_parts(array: usize, count: usize, total: usize) {
 }
 
 #[inline(always)]
-fn drain(buffer: usize, size: usize, real: impl FnOnce() -> usize) -> usize {
+fn drain(file: usize, buffer: usize, size: usize, real: impl FnOnce() -> usize) -> usize {
     // The kernel refuses a range that is no memory at all.
     if buffer.checked_add(size).is_some_and(|end| end.cast_signed() > 0) {
         read(buffer, size);
     }
-    enter_kernel();
-    real()
+    kernel::on_descriptor(file, Use::Write, real)
 }
 
-wrappers! { real;
-    write pwrite pwrite64 [file, buffer, size] => drain(buffer, size.min(room(file, 0)), real);
-    send sendto [file, buffer, size, flags] => drain(buffer, size.min(room(file, flags)), real);
+wrappers! { real, rest;
+    write [file, buffer, size] => {
+        drain(file, buffer, size.min(room(file, 0)), || io::write_all(file, 0, size, rest))
+    };
+    pwrite pwrite64 [file, buffer, size] => {
+        kernel::step();
+        drain(file, buffer, size.min(room(file, 0)), real)
+    };
+    send sendto [file, buffer, size, flags] => {
+        drain(file, buffer, size.min(room(file, flags)), || io::write_all(file, flags, size, rest))
+    };
     writev pwritev pwritev64 [file, array, count] => {
         read_parts(array, count as c_int as usize, room(file, 0));
-        enter_kernel();
-        real()
+        kernel::on_descriptor(file, Use::Write, || io::write_some(file, 0, real))
     };
     sendmsg [file, header, flags] => {
-        if is_readable(header) && is_readable(header + 3 * size_of::<usize>()) {
+        if is_readable(header) && is_readable(header + 5 * size_of::<usize>()) {
             let [array, count] = parts_of_message(header);
             read_parts(array, count, room(file, flags));
+            if has_control_data(header) {
+                descriptors::expose_all();
+            }
         }
-        enter_kernel();
-        real()
+        kernel::on_descriptor(file, Use::Write, || io::write_some(file, flags, real))
     };
     fwrite fwrite_unlocked [buffer, size, count] => {
         read(buffer, size.wrapping_mul(count));

@@ -1,20 +1,20 @@
 //! What all of the wrappers are made of.
 
-use crate::dispatch;
-use crate::hooks::memory::needs_slow_path;
-use crate::platform::{self, Caller};
-use crate::wire::Kind;
+pub use crate::hooks::buffers::{read, write};
 
 /// Defines `__wrap_NAME` for each name before the arguments. In its body, `$real()` makes the call.
+/// For a call like `write`, `$rest(done)` makes it on what follows the first `done` bytes.
 ///
 /// Each takes seven words, as the longest does, and passes on those that mean nothing. Only the low half
 /// of an `int` means anything.
 macro_rules! wrappers {
-    ($real:ident; $($($name:ident)+ [$($argument:pat),*] => $body:expr;)*) => {
-        $(wrappers!(@each $real [$($name)+] [$($argument,)* ..] $body);)*
+    ($real:ident; $($all:tt)*) => { wrappers!($real, _rest; $($all)*); };
+    ($real:ident, $rest:ident; $($($name:ident)+ [$($argument:pat),*] => $body:expr;)*) => {
+        $(wrappers!(@each $real $rest [$($name)+] [$($argument,)* ..] $body);)*
     };
-    (@each $real:ident [$($name:ident)+] $arguments:tt $body:expr) => {$(
+    (@each $real:ident $rest:ident [$($name:ident)+] $arguments:tt $body:expr) => {$(
         const _: () = {
+            #[allow(clashing_extern_declarations)]
             unsafe extern "C" {
                 #[link_name = concat!("__real_", stringify!($name))]
                 fn original(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize, g: usize) -> usize;
@@ -25,6 +25,9 @@ macro_rules! wrappers {
                 let $arguments = [a, b, c, d, e, f, g];
                 // SAFETY: the program's own call. A body reads only what that call reads or has written.
                 unsafe {
+                    #[allow(unused_variables)]
+                    let $rest = |done: usize| original(a, b + done, c - done, d, e, f, g);
+                    #[allow(unused_variables)]
                     let $real = || original(a, b, c, d, e, f, g);
                     $body
                 }
@@ -41,27 +44,8 @@ unsafe extern "C" {
     pub fn length(text: usize) -> usize;
     #[link_name = "__real_strnlen"]
     pub fn length_within(text: usize, limit: usize) -> usize;
-}
-
-/// The function that this is inlined into does so for its caller. Unlike a compiler's hook, that
-/// call can never be patched out.
-#[inline(always)]
-fn touch(address: usize, size: usize, kind: Kind, site: usize) {
-    if size != 0 && needs_slow_path(address, size) {
-        let caller = platform::caller();
-        // Another byte of the same call instruction, so that reading and writing are two sites.
-        dispatch::plain(address, size, kind, Caller { pc: caller.pc - site, ..caller });
-    }
-}
-
-#[inline(always)]
-pub fn read(address: usize, size: usize) {
-    touch(address, size, Kind::READ, 0);
-}
-
-#[inline(always)]
-pub fn write(address: usize, size: usize) {
-    touch(address, size, Kind::WRITE, 1);
+    #[link_name = "__real_poll"]
+    pub fn poll(entries: usize, count: usize, milliseconds: usize) -> usize;
 }
 
 /// How many bytes lie from `start` to `found`, both included, or else what `all` says.
@@ -111,4 +95,14 @@ pub unsafe fn parts(array: usize, count: usize, mut total: usize) -> impl Iterat
 pub unsafe fn parts_of_message(header: usize) -> [usize; 2] {
     // SAFETY: by the contract. They follow the name and its length.
     unsafe { (header as *const [usize; 2]).add(1).read_unaligned() }
+}
+
+/// Whether a `struct msghdr` has control data, in which descriptors may travel.
+///
+/// # Safety
+/// The header can be read.
+#[inline(always)]
+pub unsafe fn has_control_data(header: usize) -> bool {
+    // SAFETY: by the contract. The sixth word is the length of that data.
+    unsafe { (header as *const usize).add(5).read_unaligned() != 0 }
 }

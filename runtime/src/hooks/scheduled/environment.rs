@@ -3,6 +3,7 @@
 use core::ffi::c_int;
 
 use super::as_step;
+use crate::hooks::buffers;
 use crate::schedule;
 use crate::state::thread;
 
@@ -32,13 +33,18 @@ pub unsafe fn random_bytes(buffer: usize, size: usize) -> Option<isize> {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn __wrap_getrandom(buffer: usize, size: usize, flags: u32) -> isize {
     // SAFETY: the program's own call and pointer.
-    unsafe { random_bytes(buffer, size).unwrap_or_else(|| __real_getrandom(buffer, size, flags)) }
+    let result =
+        unsafe { random_bytes(buffer, size).unwrap_or_else(|| __real_getrandom(buffer, size, flags)) };
+    buffers::write(buffer, result.max(0) as usize);
+    result
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_getentropy(buffer: usize, size: usize) -> c_int {
     // SAFETY: the program's own call and pointer.
-    unsafe { random_bytes(buffer, size).map_or_else(|| __real_getentropy(buffer, size), |_| 0) }
+    let result = unsafe { random_bytes(buffer, size).map_or_else(|| __real_getentropy(buffer, size), |_| 0) };
+    buffers::write(buffer, if result == 0 { size } else { 0 });
+    result
 }
 
 #[unsafe(no_mangle)]

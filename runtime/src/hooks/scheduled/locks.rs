@@ -21,8 +21,6 @@ unsafe extern "C" {
     fn __real_sem_trywait(semaphore: usize) -> c_int;
     fn pthread_rwlock_timedrdlock(lock: usize, time: usize) -> c_int;
     fn pthread_rwlock_timedwrlock(lock: usize, time: usize) -> c_int;
-    fn __real_pthread_cond_signal(condition: usize) -> c_int;
-    fn __real_pthread_cond_broadcast(condition: usize) -> c_int;
 }
 
 /// With this deadline a lock is only tried, and still fails as a blocking call would if its owner asks.
@@ -144,20 +142,6 @@ pub fn condition_signal(condition: usize, most: u32) {
         schedule::note_found(access, 0, true);
         schedule::wake(WaitKind::CONDITION, condition, u32::MAX, most);
     });
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __wrap_pthread_cond_signal(condition: usize) -> c_int {
-    condition_signal(condition, 1);
-    // SAFETY: the program's own call.
-    unsafe { __real_pthread_cond_signal(condition) }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __wrap_pthread_cond_broadcast(condition: usize) -> c_int {
-    condition_signal(condition, u32::MAX);
-    // SAFETY: the program's own call.
-    unsafe { __real_pthread_cond_broadcast(condition) }
 }
 
 #[inline(always)]

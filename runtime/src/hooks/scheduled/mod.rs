@@ -4,7 +4,6 @@
 
 mod environment;
 pub(super) mod futex;
-#[allow(dead_code)]
 pub(super) mod io;
 pub(super) mod locks;
 mod thread;

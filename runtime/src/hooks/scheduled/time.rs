@@ -3,6 +3,7 @@
 use core::ffi::c_int;
 
 use super::as_step;
+use crate::hooks::buffers;
 use crate::platform;
 use crate::schedule::{self, NEVER, Wait};
 use crate::wire::schedule::WaitKind;
@@ -71,7 +72,9 @@ unsafe extern "C" fn __wrap_clock_gettime(clock: c_int, time: usize) -> c_int {
     // SAFETY: the program's own call. A test that brings its own `clock_gettime` keeps it.
     unsafe {
         let virtual_result = if platform::has_libcs_clock() { clock_gettime(clock, time) } else { None };
-        virtual_result.unwrap_or_else(|| __real_clock_gettime(clock, time))
+        let result = virtual_result.unwrap_or_else(|| __real_clock_gettime(clock, time));
+        buffers::write(time, if result == 0 { size_of::<[u64; 2]>() } else { 0 });
+        result
     }
 }
 
@@ -83,12 +86,14 @@ unsafe extern "C" fn __wrap_gettimeofday(time: usize, zone: usize) -> c_int {
         if let Some(now) = read_clock(0).filter(|_| time != 0) {
             (time as *mut [u64; 2]).write([now / SECOND, now % SECOND / 1000]);
         }
+        buffers::write(time, if result == 0 && time != 0 { size_of::<[u64; 2]>() } else { 0 });
         result
     }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_time(copy: usize) -> u64 {
+    buffers::write(copy, if copy == 0 { 0 } else { size_of::<u64>() });
     // SAFETY: the program's own call and pointer.
     unsafe {
         let Some(seconds) = read_clock(0).map(|now| now / SECOND) else { return __real_time(copy) };

@@ -1,8 +1,6 @@
 //! What C++ code calls in libstdc++ all the time.
 
 use core::ffi::c_void;
-use core::sync::atomic::AtomicBool;
-use core::sync::atomic::Ordering::Relaxed;
 
 use super::declare::{StandIn, quiet, stand_ins};
 use crate::hooks::scheduled::{locks as scheduled, time};
@@ -15,21 +13,14 @@ unsafe extern "C" {
     fn __wrap_free(block: *mut c_void);
 }
 
-/// Relaxed: start-up writes it, and until it is seen the allocator is uninstrumented code.
-static ALLOCATES_WITH_MALLOC: AtomicBool = AtomicBool::new(false);
-
 /// A program may replace any of the operators, and the library's own then call those.
-pub fn start() {
+pub fn allocator() -> &'static [&'static [StandIn]] {
     let operators = || ALLOCATOR.iter().copied().flatten().map(|known| known.original as usize);
     let is_standard = |(_, path): (usize, &[u8])| {
         path.rsplit(|&byte| byte == b'/').any(|name| name.starts_with(b"libstdc++.so"))
     };
     let is_untouched = operators().all(|operator| platform::module_of(operator).is_some_and(is_standard));
-    ALLOCATES_WITH_MALLOC.store(is_untouched, Relaxed);
-}
-
-pub fn allocator() -> &'static [&'static [StandIn]] {
-    if ALLOCATES_WITH_MALLOC.load(Relaxed) { ALLOCATOR } else { &[] }
+    if is_untouched { ALLOCATOR } else { &[] }
 }
 
 const ALLOCATOR: &[&[StandIn]] = stand_ins! { real;
@@ -63,7 +54,7 @@ pub const ALL: &[&[StandIn]] = stand_ins! { real;
     };
     _ZNSt18condition_variable4waitERSt11unique_lockISt5mutexE [condition, held] => {
         let lock = (held as *const usize).read();
-        locks::while_unlocked(lock, || (scheduled::condition_wait(condition, lock, 0).is_some() || real() != 0, 0).1)
+        locks::while_unlocked(condition, lock, || (scheduled::condition_wait(condition, lock, 0).is_some() || real() != 0, 0).1)
     };
     _ZNSt18condition_variable10notify_oneEv [condition] => {
         scheduled::condition_signal(condition, 1);

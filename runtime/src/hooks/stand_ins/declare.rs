@@ -1,7 +1,7 @@
 //! What a list of stand-ins is made of.
 
-/// None takes more than four words. Only the low half of an `int` means anything.
-type Function = unsafe extern "C" fn(usize, usize, usize, usize) -> usize;
+/// None takes more than six words. Only the low half of an `int` means anything.
+type Function = unsafe extern "C" fn(usize, usize, usize, usize, usize, usize) -> usize;
 
 #[derive(Clone, Copy)]
 pub(super) struct StandIn {
@@ -19,7 +19,7 @@ macro_rules! weak {
 
             unsafe extern "C" {
                 #[link_name = stringify!($name)]
-                pub fn original(a: usize, b: usize, c: usize, d: usize) -> usize;
+                pub fn original(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> usize;
             }
         }
     };
@@ -35,20 +35,23 @@ macro_rules! quiet {
     };
 }
 
-/// A stand-in for each name before the arguments. In its body, `$real()` makes the call.
+/// A stand-in for each name before the arguments. In its body, `$real()` makes the call. The body comes
+/// `after` a call of `$first`, if that is given.
 macro_rules! stand_ins {
-    ($real:ident; $($($name:ident)+ [$($argument:pat),*] => $body:expr;)*) => {
-        &[$(stand_ins!(@each $real [$($name)+] [$($argument,)* ..] $body)),*]
+    ($real:ident; $($rest:tt)*) => { stand_ins!($real, after || (); $($rest)*) };
+    ($real:ident, after $first:expr; $($($name:ident)+ [$($argument:pat),*] => $body:expr;)*) => {
+        &[$(stand_ins!(@each $real $first, [$($name)+] [$($argument,)* ..] $body)),*]
     };
-    (@each $real:ident [$($name:ident)+] $arguments:tt $body:expr) => {
+    (@each $real:ident $first:expr, [$($name:ident)+] $arguments:tt $body:expr) => {
         &[$({
             super::declare::weak!($name $name);
-            unsafe extern "C" fn ours(a: usize, b: usize, c: usize, d: usize) -> usize {
-                let $arguments = [a, b, c, d];
+            unsafe extern "C" fn ours(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> usize {
+                let $arguments = [a, b, c, d, e, f];
+                $first();
                 // SAFETY: the program's own call. A body touches only what that call does.
                 unsafe {
                     #[allow(unused_variables)]
-                    let $real = || $name::original(a, b, c, d);
+                    let $real = || $name::original(a, b, c, d, e, f);
                     $body
                 }
             }

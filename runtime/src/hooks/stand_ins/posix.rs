@@ -8,7 +8,7 @@ use crate::detect::order;
 use crate::hooks::scheduled::locks as scheduled;
 use crate::hooks::uninstrumented::{enter_uninstrumented, has_hooks};
 use crate::hooks::{handles, locks};
-use crate::state::thread;
+use crate::state::{descriptors, thread};
 
 /// Keys that are known to have no destructor without hooks. Relaxed: the program hands a key over itself.
 static IS_HARMLESS: [AtomicBool; 1024] = [const { AtomicBool::new(false) }; 1024];
@@ -52,14 +52,20 @@ pub const ALL: &[&[StandIn]] = stand_ins! { real;
         // glibc sets the lowest bit while the routine runs.
         scheduled::await_initialisation(once, || (once as *const u32).read_volatile() & 1 != 0);
         thread::local().uninstrumented.once.set((once, routine));
-        let error = pthread_once::original(once, initialise as extern "C" fn() as usize, 0, 0);
+        let error = pthread_once::original(once, initialise as extern "C" fn() as usize, 0, 0, 0, 0);
         scheduled::end_initialisation(once);
         locks::acquire(once);
         error
     };
-    pthread_cond_clockwait [condition, lock, _, time] => locks::while_unlocked(lock, || {
+    pthread_cond_clockwait [condition, lock, _, time] => locks::while_unlocked(condition, lock, || {
         scheduled::condition_wait(condition, lock, time).map_or_else(real, |result| result as usize)
     });
+    // These start a process, and run no fork handlers.
+    system popen _Fork [] => {
+        descriptors::expose_all();
+        enter_uninstrumented();
+        real()
+    };
 };
 
 fn note_key(key: u32, is_harmless: bool) {

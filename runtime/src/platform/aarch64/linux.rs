@@ -5,19 +5,25 @@ use core::arch::asm;
 /// The numbers of system calls.
 pub mod call {
     pub const CLOCK_GETTIME: usize = 113;
+    pub const CLONE: usize = 220;
+    pub const CLONE3: usize = 435;
     pub const CLOSE: usize = 57;
     pub const EXIT_GROUP: usize = 94;
     pub const FCNTL: usize = 25;
     pub const FLOCK: usize = 32;
+    pub const FSTAT: usize = 80;
     pub const FTRUNCATE: usize = 46;
     pub const FUTEX: usize = 98;
     pub const GETCPU: usize = 168;
+    pub const GETPEERNAME: usize = 205;
     pub const GETPID: usize = 172;
     pub const GETPPID: usize = 173;
     pub const GETRANDOM: usize = 278;
     pub const GETRUSAGE: usize = 165;
+    pub const GETSOCKNAME: usize = 204;
     pub const GETSOCKOPT: usize = 209;
     pub const GETTID: usize = 178;
+    pub const IO_URING_SETUP: usize = 425;
     pub const LSEEK: usize = 62;
     pub const MEMBARRIER: usize = 283;
     pub const MEMFD_CREATE: usize = 279;
@@ -80,4 +86,17 @@ impl SignalContext {
     pub fn pc(&self) -> usize {
         self.0[55]
     }
+}
+
+/// `struct stat`.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct FileStatus {
+    pub device: u64,
+    pub inode: u64,
+    pub mode: u32,
+    pub links: u32,
+    owners: [u32; 2],
+    pub represented_device: u64,
+    rest: [u64; 11],
 }

@@ -26,6 +26,13 @@ pub fn thread_storage() -> *mut u8 {
     address
 }
 
+pub fn thread_pointer() -> usize {
+    let pointer;
+    // SAFETY: only reads what is constant for the thread.
+    unsafe { asm!("mov {}, qword ptr fs:[0]", out(reg) pointer, options(pure, nomem, nostack)) };
+    pointer
+}
+
 pub fn runtime_code() -> core::ops::Range<usize> {
     let (start, end): (usize, usize);
     // SAFETY: only computes two addresses.

@@ -5,19 +5,25 @@ use core::arch::asm;
 /// The numbers of system calls.
 pub mod call {
     pub const CLOCK_GETTIME: usize = 228;
+    pub const CLONE: usize = 56;
+    pub const CLONE3: usize = 435;
     pub const CLOSE: usize = 3;
     pub const EXIT_GROUP: usize = 231;
     pub const FCNTL: usize = 72;
     pub const FLOCK: usize = 73;
+    pub const FSTAT: usize = 5;
     pub const FTRUNCATE: usize = 77;
     pub const FUTEX: usize = 202;
     pub const GETCPU: usize = 309;
+    pub const GETPEERNAME: usize = 52;
     pub const GETPID: usize = 39;
     pub const GETPPID: usize = 110;
     pub const GETRANDOM: usize = 318;
     pub const GETRUSAGE: usize = 98;
+    pub const GETSOCKNAME: usize = 51;
     pub const GETSOCKOPT: usize = 55;
     pub const GETTID: usize = 186;
+    pub const IO_URING_SETUP: usize = 425;
     pub const LSEEK: usize = 8;
     pub const MEMBARRIER: usize = 324;
     pub const MEMFD_CREATE: usize = 319;
@@ -81,4 +87,17 @@ impl SignalContext {
     pub fn pc(&self) -> usize {
         self.0[21]
     }
+}
+
+/// `struct stat`.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct FileStatus {
+    pub device: u64,
+    pub inode: u64,
+    pub links: u64,
+    pub mode: u32,
+    owners: [u32; 3],
+    pub represented_device: u64,
+    rest: [u64; 12],
 }

@@ -6,6 +6,8 @@ use crate::data::shadow_value::SLOTS;
 #[repr(C)]
 pub struct Clock {
     width: usize,
+    /// Grows whenever the clock may have.
+    version: u64,
     epochs: [u32; SLOTS],
 }
 
@@ -37,14 +39,21 @@ impl Clock {
 
     #[inline(always)]
     pub fn join(&mut self, other: &[u32]) {
+        self.version += 1;
         self.width = self.width.max(other.len());
         join(&mut self.epochs, other);
     }
 
     #[inline(always)]
     pub fn raise(&mut self, slot: usize, epoch: u32) {
+        self.version += 1;
         self.width = self.width.max(slot + 1);
         self.epochs[slot % SLOTS] = self.of(slot).max(epoch);
+    }
+
+    #[inline(always)]
+    pub fn version(&self) -> u64 {
+        self.version
     }
 
     pub fn clear(&mut self) {

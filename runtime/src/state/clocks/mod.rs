@@ -3,6 +3,8 @@
 //! Nothing here reads the program's memory or a static, so the property test runs it as it is.
 
 mod clock;
+mod kernel;
+pub mod keys;
 mod lock;
 mod objects;
 mod slots;
@@ -16,5 +18,6 @@ use core::sync::atomic;
 
 use crate::data::shadow_value::SLOTS;
 
+pub use kernel::{KernelObject, Reach, Use};
 pub use objects::Write;
 pub use thread_clocks::{AtomicStep, Effect, SharedClocks, ThreadClocks};

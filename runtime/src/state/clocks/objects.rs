@@ -35,7 +35,7 @@ pub struct Object {
     address: usize,
     size: u16,
     width: u16,
-    /// For the handle of a thread: the highest ordinal that has had it.
+    /// For the handle of a thread: the ordinal of the last thread to start with it.
     pub owner: u32,
     /// Holds `width` epochs.
     clock: Option<NonNull<u32>>,

@@ -10,7 +10,7 @@ use super::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence};
 use super::clock::Clock;
 use crate::data::shadow_value::LAST_EPOCH;
 
-/// Only the slot's thread and its signal handlers write a slot.
+/// Only the slot's thread and its signal handlers write a slot, except in `note_learned`.
 #[cfg_attr(test, derive(Default))]
 #[repr(align(64))]
 pub struct Slot {
@@ -40,9 +40,11 @@ pub struct Slots {
     inside: AtomicU32,
     /// What uninstrumented code may have released before it ended. Relaxed: `publications` publishes it.
     published: [AtomicU32; SLOTS],
-    /// Each slot's epoch at that time. Relaxed: likewise.
-    current_when_published: [AtomicU32; SLOTS],
+    /// Each slot's epoch when memory was last allocated unseen, which such code may do. Relaxed: likewise.
+    current_when_allocated: [AtomicU32; SLOTS],
     publications: AtomicU64,
+    /// Epochs before these count as happening before every later access. Relaxed: as for `Slot::released`.
+    before_all: [AtomicU32; SLOTS],
 }
 
 #[cfg(test)]
@@ -57,9 +59,17 @@ impl Default for Slots {
             cursor,
             inside,
             published: zeros(),
-            current_when_published: zeros(),
+            current_when_allocated: zeros(),
             publications,
+            before_all: zeros(),
         }
+    }
+}
+
+/// The load spares the cache line a write. Relaxed: each table says what publishes it.
+fn raise(entry: &AtomicU32, epoch: u32) {
+    if entry.load(Relaxed) < epoch {
+        entry.fetch_max(epoch, Relaxed);
     }
 }
 
@@ -180,16 +190,15 @@ impl Slots {
 
     /// Lets every later acquire have all that has been released.
     pub fn publish(&self) {
-        for (index, slot) in self.used() {
-            let pairs = [(&self.published, &slot.released), (&self.current_when_published, &slot.epoch)];
-            for (table, epoch) in pairs.map(|(table, epoch)| (&table[index], epoch.load(Relaxed))) {
-                if table.load(Relaxed) < epoch {
-                    table.fetch_max(epoch, Relaxed);
-                }
-            }
-        }
+        self.used().for_each(|(index, slot)| raise(&self.published[index], slot.released.load(Relaxed)));
+        self.note_unseen_allocation();
         // AcqRel: publishes our entries, and passes on those of others that we found high enough.
         self.publications.fetch_add(1, AcqRel);
+    }
+
+    pub fn note_unseen_allocation(&self) {
+        self.used()
+            .for_each(|(index, slot)| raise(&self.current_when_allocated[index], slot.epoch.load(Relaxed)));
     }
 
     pub fn acquire_released(&self, clock: &mut Clock) {
@@ -212,14 +221,35 @@ impl Slots {
         }
     }
 
+    /// Another thread has learned of the slot's epochs before `epoch`, by no release, and may pass that on.
+    pub fn note_learned(&self, slot: usize, epoch: u32) {
+        // The slot's own stores are never lower, since they lie past its current epoch.
+        self.slots[slot % SLOTS].released.fetch_max(epoch, Relaxed);
+    }
+
+    /// Orders the slot's epochs before `epoch` before whatever any thread does from now on.
+    pub fn order_before_all(&self, slot: usize, epoch: u32) {
+        raise(&self.before_all[slot % SLOTS], epoch);
+    }
+
+    /// Does the same for all that every thread has done so far.
+    pub fn fence_all_threads(&self) {
+        self.used().for_each(|(index, _)| self.order_before_all(index, self.epoch(index) + 1));
+    }
+
+    /// The clocks do not hold this order, so a proof must ask for it.
+    pub fn is_before_all(&self, slot: usize, epoch: u32) -> bool {
+        epoch < self.before_all[slot % SLOTS].load(Relaxed)
+    }
+
     pub fn has_released(&self, slot: usize, epoch: u32) -> bool {
         epoch < self.slots[slot % SLOTS].released.load(Relaxed)
     }
 
-    /// Whether uninstrumented code may have run anywhere since that epoch began.
-    pub fn has_run_uninstrumented_since(&self, slot: usize, epoch: u32) -> bool {
+    /// Whether memory may have been allocated unseen since that epoch began.
+    pub fn may_have_allocated_since(&self, slot: usize, epoch: u32) -> bool {
         // Acquire: pairs with `end_unseen_sync`.
-        self.inside.load(Acquire) != 0 || epoch <= self.current_when_published[slot % SLOTS].load(Relaxed)
+        self.inside.load(Acquire) != 0 || epoch <= self.current_when_allocated[slot % SLOTS].load(Relaxed)
     }
 
     /// For the only thread after a fork, which comes after all that the others did.

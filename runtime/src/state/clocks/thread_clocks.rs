@@ -1,6 +1,7 @@
 //! One thread's clocks, and what each kind of synchronisation does to them.
 
 use super::clock::{self, Clock};
+use super::keys;
 use super::lock::Version;
 use super::objects::{Locked, Objects, Write};
 use super::slots::Slots;
@@ -35,17 +36,15 @@ impl SharedClocks {
         }
     }
 
-    /// Gives the object at `address` a new owner. The first call for that owner clears the clock, unless it
-    /// still `is_needed`.
-    pub fn reassign(&self, address: usize, owner: u32, is_needed: bool) {
-        let Some(mut locked) = self.objects.lock(address, 1) else { return };
-        if let Some(object) = locked.exact(&self.arena).filter(|object| object.owner < owner) {
-            object.owner = owner;
-            if !is_needed {
-                object.clear();
-            }
-        }
-        locked.unlock(true);
+    /// Whether an atomic write to the range is on record.
+    pub fn has_been_written(&self, address: usize, size: usize) -> bool {
+        let Some(mut locked) = self.objects.lock(address, size) else { return false };
+        let mut is_written = false;
+        locked.each_overlapping(|object| {
+            is_written |= object.last_write.epoch != 0 || object.epochs().iter().any(|&epoch| epoch != 0);
+        });
+        locked.unlock(false);
+        is_written
     }
 }
 
@@ -57,6 +56,8 @@ pub struct Effect {
     pub releases: bool,
     /// It keeps what earlier writes released, as a read-modify-write does.
     pub continues: bool,
+    /// It does so if its own thread released there, as a store did until C++20 and C23.
+    pub continues_own: bool,
 }
 
 /// An atomic operation, cut into the steps between which the clocks move.
@@ -92,6 +93,9 @@ pub struct ThreadClocks {
     pub fenced_until: u32,
     /// The publications of uninstrumented code that `known` and `unacquired` have.
     publications_seen: [u64; 2],
+    /// The versions of `known` at the last `release_free` and the last `order_before_all`.
+    version_freed: u64,
+    version_before_all: u64,
     seen: [Seen; 16],
     /// What happened before, by any means.
     known: Clock,
@@ -126,6 +130,8 @@ impl ThreadClocks {
             }
             None => shared.slots.acquire_released(&mut self.known),
         }
+        // The frees of the slot's earlier threads now seem to be this thread's own.
+        self.join_object(shared, keys::frees(slot));
     }
 
     /// A slot for a child. See [`Slots::claim`].
@@ -205,7 +211,7 @@ impl ThreadClocks {
     }
 
     #[inline(always)]
-    fn acquire_uninstrumented(&mut self, shared: &SharedClocks, acquires: bool) {
+    pub fn acquire_uninstrumented(&mut self, shared: &SharedClocks, acquires: bool) {
         let [known, unacquired] = &mut self.publications_seen;
         match acquires {
             true => shared.slots.acquire_uninstrumented(&mut self.known, known),
@@ -283,9 +289,8 @@ impl ThreadClocks {
         signature: Option<Write>,
     ) -> Option<()> {
         let object = locked.exact(&shared.arena)?;
-        // Until C++20 and C23, a thread's own store continued its release sequence.
         let has_released_here = object.epochs().get(self.slot).is_some_and(|&epoch| epoch > self.first_epoch);
-        if !effect.continues && (effect.releases || !has_released_here) {
+        if !effect.continues && (effect.releases || !(effect.continues_own && has_released_here)) {
             object.clear();
         }
         if let Some(signature) = signature {
@@ -345,19 +350,90 @@ impl ThreadClocks {
 
     /// After a lock has been taken.
     pub fn acquire(&mut self, shared: &SharedClocks, address: usize) {
-        let Some(mut locked) = shared.objects.lock(address, 1) else { return shared.slots.enter(self.slot) };
-        self.join_objects(&mut locked, true, |_, _| ());
-        locked.unlock(false);
+        self.join_object(shared, address);
         self.acquire_uninstrumented(shared, true);
     }
 
-    /// Ends the thread, which others may join by acquiring `handle`.
+    fn join_object(&mut self, shared: &SharedClocks, address: usize) {
+        let Some(mut locked) = shared.objects.lock(address, 1) else { return shared.slots.enter(self.slot) };
+        self.join_objects(&mut locked, true, |_, _| ());
+        locked.unlock(false);
+    }
+
+    /// Precedes a free, whose marker gets the stamp that the thread has afterwards.
+    ///
+    /// A free is no release to any variable, and most frees follow each other with nothing learned in between.
+    /// So one clock serves all frees of a slot, and the epoch ends only when that clock has to grow.
+    #[inline(always)]
+    pub fn release_free(&mut self, shared: &SharedClocks) {
+        if self.known.version() == self.version_freed {
+            return;
+        }
+        self.advance(shared, false);
+        self.version_freed = self.known.version();
+        let noted = shared.objects.lock(keys::frees(self.slot), 1).and_then(|mut locked| {
+            let noted = locked.exact(&shared.arena).and_then(|frees| frees.join(&self.known, &shared.arena));
+            locked.unlock(true);
+            noted
+        });
+        if noted.is_none() {
+            self.order_before_all(shared);
+            self.version_freed = 0;
+        }
+    }
+
+    /// The thread has been given memory whose last free left `marker`.
+    pub fn acquire_free(&mut self, shared: &SharedClocks, marker: ShadowValue) {
+        if !self.follows(marker) {
+            self.join_object(shared, keys::frees(marker.slot()));
+            self.known.raise(marker.slot(), marker.epoch() + 1);
+            shared.slots.note_learned(marker.slot(), self.known.of(marker.slot()));
+        }
+    }
+
+    /// A release that every thread acquires at once. It stands in for an edge whose other end we cannot find.
+    #[inline(always)]
+    pub fn order_before_all(&mut self, shared: &SharedClocks) {
+        if core::mem::replace(&mut self.version_before_all, self.known.version()) != self.known.version() {
+            let epochs = self.known.epochs().iter().enumerate();
+            epochs.for_each(|(slot, &epoch)| shared.slots.order_before_all(slot, epoch));
+            shared.slots.order_before_all(self.slot, shared.slots.epoch(self.slot) + 1);
+        }
+    }
+
+    /// A new thread takes its handle over from the earlier threads that had it, and from those that joined them.
+    pub fn take_handle(&mut self, shared: &SharedClocks, handle: usize, ordinal: u32) {
+        self.join_object(shared, keys::detached(handle));
+        self.release(shared, keys::second_detached(handle));
+        if let Some(mut locked) = shared.objects.lock(keys::detached(handle), 1) {
+            locked.exact(&shared.arena).into_iter().for_each(|object| object.owner = ordinal);
+            locked.unlock(true);
+        }
+    }
+
+    /// The parent of thread `child` does the same. It must not acquire the end of the child itself.
+    pub fn learn_handle(&mut self, shared: &SharedClocks, handle: usize, child: u32) {
+        let Some(mut locked) = shared.objects.lock(keys::detached(handle), 1) else {
+            return shared.slots.enter(self.slot);
+        };
+        let mut has_started = false;
+        locked.each_overlapping(|object| has_started = object.owner == child);
+        if !has_started {
+            self.join_objects(&mut locked, true, |_, _| ());
+        }
+        locked.unlock(false);
+        if has_started {
+            self.join_object(shared, keys::second_detached(handle));
+        }
+    }
+
+    /// Ends the thread, which others may join by acquiring the detached clock of `handle`.
     pub fn end(&mut self, shared: &SharedClocks, handle: usize) {
         self.settle(shared, || false);
         if shared.slots.finished(self.slot) <= self.first_epoch {
             shared.slots.finish(self.slot);
         }
-        self.release(shared, handle);
+        self.release(shared, keys::detached(handle));
         self.settle(shared, || false);
         shared.slots.give_back(self.slot);
     }

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use super::programs::{Action, Event, WORDS};
 use crate::data::arena::Arena;
 use crate::data::shadow_value::{ShadowValue, WORD};
-use crate::state::clocks::{AtomicStep, Effect, SharedClocks, ThreadClocks, Write};
+use crate::state::clocks::{AtomicStep, Effect, SharedClocks, ThreadClocks, Write, keys};
 use crate::state::shadow::{Shadow, Visitor};
 
 const MEMORY: usize = 0x1000;
@@ -47,7 +47,7 @@ impl Replayer {
 
     /// The pairs of events that would be reported.
     pub fn replay(&mut self, events: &[Event], limits: Limits) -> Vec<(usize, usize)> {
-        self.shadow.forget(MEMORY, WORDS * WORD, |_, _| ());
+        self.shadow.replace(MEMORY, WORDS * WORD, ShadowValue::NONE, &self.arena, |_, _| ());
         // SAFETY: it says so.
         unsafe { (&raw mut self.shared.slots).write_bytes(0, 1) };
         self.base += 0x400;
@@ -107,7 +107,7 @@ impl Thread {
             Action::Lock(lock) => clocks.acquire(shared, base + LOCKS + lock),
             Action::Unlock(lock) => clocks.release(shared, base + LOCKS + lock),
             Action::Spawn(_) => return Some(Self::begin(shared, Some(clocks), limits)),
-            Action::Join(other) => clocks.acquire(shared, base + HANDLES + other),
+            Action::Join(other) => clocks.acquire(shared, keys::detached(base + HANDLES + other)),
             Action::End => clocks.end(shared, base + HANDLES + thread),
             Action::CallUnknown => {
                 shared.slots.enter(clocks.slot());
@@ -136,7 +136,7 @@ impl AtomicStep for Step<'_> {
     fn intent(&mut self) -> Effect {
         let Action::Atomic { reads, writes, ordering, .. } = self.event.action else { unreachable!() };
         let (acquires, releases) = (reads && ordering.acquires, writes && ordering.releases);
-        Effect { reads, acquires, releases, continues: reads }
+        Effect { reads, acquires, releases, continues: reads, continues_own: false }
     }
 
     fn read_from(&mut self, _: &ThreadClocks, _: Write) {}
