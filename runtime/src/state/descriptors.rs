@@ -69,7 +69,7 @@ pub fn generation() -> u32 {
     GENERATION.load(SeqCst)
 }
 
-/// Another process is about to get our descriptors, so the objects that exist now are private no longer.
+/// The objects that exist now are private no longer, as when another process is about to get them.
 pub fn expose_all() {
     _ = GENERATION.fetch_update(SeqCst, SeqCst, |old| (old < LAST_GENERATION).then_some(old + 1));
 }
@@ -125,7 +125,8 @@ impl Descriptor {
             (_, None) => (Reach::Unknown, inode.clock()),
         };
         // Whoever reads our output does not signal by the pace at which it reads.
-        let has_backpressure = kind != FileKind::Stored && !matches!(self.file.0, 1 | 2);
+        let is_output = matches!(self.file.0, 1 | 2) && reach != Reach::Private;
+        let has_backpressure = kind != FileKind::Stored && !is_output;
         Some(KernelObject { ends: Some([inode.clock(), other_end]), reach, has_backpressure })
     }
 }

@@ -6,6 +6,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use super::atomics::{acquire, release};
 use super::uninstrumented::is_exempt;
 use crate::state::clocks::{KernelObject, Use, keys};
+use crate::state::descriptors;
 use crate::state::thread::Local;
 use crate::state::thread_state::CLOCKS;
 use crate::{platform, schedule};
@@ -21,7 +22,8 @@ pub fn after_call(local: &Local, object: KernelObject, usage: Use) {
 /// Precedes a call that may use any kernel object, and whose return has no hook.
 pub fn call_kernel(local: &Local) {
     if !is_exempt(local) {
-        release(local, keys::OPAQUE_CALLS);
+        // It may move data between two private objects, neither of which would know of the other.
+        descriptors::expose_all();
         before_call(local, KernelObject::UNKNOWN, Use::Change);
         local.change_context(|context| context.must_acquire_kernel = local.state.get().is_some());
     }

@@ -8,17 +8,27 @@
 //!
 //! 1. An atomic operation, a fence, a lock, a spawn or a join. All have hooks, and none is sampled. An
 //!    operation and its change to the clocks are one step, under the lock of the variable.
-//! 2. A call of the kernel that touches none of the program's atomics. All such calls count as releasing
-//!    and acquiring one object.
-//! 3. Uninstrumented code: anything else that has no hooks. Our pass and the C shim tell of every call into it.
+//! 2. A system call that touches none of the program's atomics. It releases to its kernel object before it
+//!    runs, and acquires from it afterwards, so it gets the clock of every call whose effect it saw. An
+//!    object that another process can reach also acquires from every call that such a process could see.
+//!    A futex carries order only where its word tells the two threads nothing.
+//! 3. Something that is given up and handed out again: memory, a descriptor's number or a thread's handle.
+//!    The new owner acquires from the old. A free leaves a marker in the shadow for this, and where it
+//!    cannot, all that happens before it counts as happening before every later access.
+//! 4. `membarrier`. All that precedes its end counts as happening before all that follows its start.
+//! 5. Uninstrumented code: anything else that has no hooks. Our pass and the C shim tell of every call into it.
 //!    The thread that goes in releases all that it knows. The one that comes out acquires all that any
 //!    thread has released. While one is inside, and for what was released before it came out, every
 //!    acquire does too, since uninstrumented code may have passed that on through any variable.
-//! 4. Code on a short list that orders nothing, such as `memcpy`, `sleep` and the allocator.
+//! 6. Code on a short list that orders nothing, such as `memcpy` and `sleep`.
 //!
 //! A table that is full makes its thread count as uninstrumented code, and a slot that is used again puts the
 //! new thread after the old. Both only add edges. An access that is forgotten only loses a report. Memory
 //! that is handed out anew has no history.
+//!
+//! The start and the end of memory count as writes, because the language requires every use to lie between
+//! them. In Rust a plain atomic store ends a release sequence, and atomics of different sizes conflict. C gets
+//! the laxer rule on both, since older standards promised the first and none speaks of the second.
 //!
 //! Where a process has a way to synchronise that none of this covers, it gives up these proofs and says
 //! so: see `limitations`. Conflicts that are not proved go to the harness as suspects, for the watchpoints.

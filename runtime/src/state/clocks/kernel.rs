@@ -1,9 +1,9 @@
 //! Which clocks a system call releases and acquires.
 //!
 //! A call orders its caller after another call only if its result can show that the other was made. Each
-//! pipe, socket and file has two clocks: one for writes, and one for every other change. That is enough for
-//! an object that no other process can reach. Any other object may have been changed from outside, in answer
-//! to anything that is visible there, so its calls acquire a shared clock too.
+//! pipe, socket and file has a clock, which is enough for an object that no other process can reach. Any other
+//! object may have been changed from outside, in answer to anything that is visible there, so its calls acquire
+//! a shared clock too.
 
 use super::keys;
 
@@ -22,7 +22,7 @@ pub enum Reach {
 pub enum Use {
     /// It only looks, as `stat`, `poll` and `pread` do.
     Inspect,
-    /// It adds data. Success tells the caller at most that a reader has made room.
+    /// It adds data. Success tells the caller nothing, unless the write may have had to wait for room.
     Write,
     /// It changes the object and learns of its state, as `read` and `flock` do.
     Change,
@@ -32,10 +32,10 @@ pub enum Use {
 /// The object of a call.
 #[derive(Clone, Copy, Debug)]
 pub struct KernelObject {
-    /// The numbers of its own clocks, and of those of a socket's other end. `None` for a path.
+    /// The numbers of its own clock, and of that of a socket's other end. `None` for a path.
     pub ends: Option<[u32; 2]>,
     pub reach: Reach,
-    /// A write to it may wait for another process to read.
+    /// A write to it may wait for a reader.
     pub has_backpressure: bool,
 }
 
@@ -44,7 +44,7 @@ impl KernelObject {
 
     /// The clocks to release before the call. They do not depend on the other end, which may be unknown yet.
     pub fn released_by(self, usage: Use) -> impl Iterator<Item = usize> {
-        let own = self.ends.map(|[own, _]| keys::kernel_object(own, usage == Use::Write));
+        let own = self.ends.map(|[own, _]| keys::kernel_object(own));
         // /proc lists the open descriptors.
         let is_visible = self.reach != Reach::Private || usage == Use::Close;
         let clocks = [own, is_visible.then_some(keys::VISIBLE_CALLS), Some(keys::ALL_CALLS)];
@@ -53,16 +53,12 @@ impl KernelObject {
 
     /// The clocks to acquire after the call. A call that fails counts as `Inspect`.
     pub fn acquired_by(self, usage: Use) -> impl Iterator<Item = usize> {
-        let is_write = usage == Use::Write;
         let shared = match self.reach {
-            _ if is_write && !self.has_backpressure => keys::OPAQUE_CALLS,
-            Reach::Private => keys::OPAQUE_CALLS,
-            Reach::Named => keys::VISIBLE_CALLS,
-            Reach::Unknown => keys::ALL_CALLS,
+            Reach::Private => None,
+            Reach::Named => Some(keys::VISIBLE_CALLS),
+            Reach::Unknown => Some(keys::ALL_CALLS),
         };
-        let own = self.ends.into_iter().flatten().flat_map(move |end| {
-            [Some(keys::kernel_object(end, false)), (!is_write).then(|| keys::kernel_object(end, true))]
-        });
-        own.flatten().chain([shared]).filter(move |_| usage != Use::Close)
+        let learns = usage != Use::Close && (usage != Use::Write || self.has_backpressure);
+        self.ends.into_iter().flatten().map(keys::kernel_object).chain(shared).filter(move |_| learns)
     }
 }

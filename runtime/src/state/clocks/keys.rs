@@ -8,13 +8,11 @@ const fn key(class: usize, number: usize) -> usize {
 pub const ALL_CALLS: usize = key(1, 0);
 /// So does this one, unless no other process can see the change.
 pub const VISIBLE_CALLS: usize = key(1, 1);
-/// Calls whose objects we do not identify release this clock, which every other call acquires.
-pub const OPAQUE_CALLS: usize = key(1, 2);
 /// Once a futex has been requeued, every wake releases this clock.
-pub const REQUEUED_FUTEXES: usize = key(1, 3);
+pub const REQUEUED_FUTEXES: usize = key(1, 2);
 
-pub const fn kernel_object(number: u32, is_for_writes: bool) -> usize {
-    key(2, (number as usize) << 1 | is_for_writes as usize)
+pub const fn kernel_object(number: u32) -> usize {
+    key(2, number as usize)
 }
 
 /// `close` releases it, and the call that gets the same number acquires it.

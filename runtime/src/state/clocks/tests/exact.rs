@@ -1,4 +1,6 @@
 //! Happens-before as C++20 defines it in [intro.races] and [atomics.fences], with no clocks.
+//!
+//! To that come a free before the next allocation (C11 7.22.3), the pipes of Linux, and `membarrier`.
 
 use super::programs::{Action, Event};
 
@@ -28,16 +30,24 @@ impl<'a> Model<'a> {
     }
 
     fn sequenced_before(&self, index: usize) -> impl Iterator<Item = usize> {
-        (0..index).filter(move |&earlier| self.events[earlier].thread == self.events[index].thread)
+        (0..index).filter(move |&earlier| self.events[earlier].actor() == self.events[index].actor())
     }
 
     fn synchronising_with(&self, index: usize) -> Vec<usize> {
-        let Event { thread, action, .. } = self.events[index];
+        let (thread, action) = (self.events[index].actor(), self.events[index].action);
         let is_partner = |&earlier: &usize| match (self.events[earlier].action, action) {
             (Action::Spawn(child), _) => child == thread,
             (Action::Unlock(unlocked), Action::Lock(locked)) => unlocked == locked,
             (Action::End, Action::Join(joined)) => self.events[earlier].thread == joined,
-            _ => false,
+            (Action::Free(freed), Action::Allocate(allocated)) => {
+                let is_later_free =
+                    |event: &Event| matches!(event.action, Action::Free(word) if word == freed);
+                freed == allocated && !self.events[earlier + 1..index].iter().any(is_later_free)
+            }
+            (Action::Membarrier, _) | (_, Action::Membarrier) | (Action::Expose, Action::Forward { .. }) => {
+                true
+            }
+            (first, second) => shows_in_pipe(first, second),
         };
         let acquired = match action {
             Action::Atomic { ordering, .. } if ordering.acquires => vec![index],
@@ -75,4 +85,16 @@ impl<'a> Model<'a> {
             _ => false,
         })
     }
+}
+
+/// A reader can see what was written and what another reader took. A writer can see only that there is room.
+fn shows_in_pipe(first: Action, second: Action) -> bool {
+    let read_and_written = |action| match action {
+        Action::Receive(pipe) => (Some(pipe), None),
+        Action::Send(pipe) => (None, Some(pipe)),
+        Action::Forward { from, to } => (Some(from), Some(to)),
+        _ => (None, None),
+    };
+    let ((read, written), (reads, writes)) = (read_and_written(first), read_and_written(second));
+    (read.is_some() && (read == reads || read == writes)) || (written.is_some() && written == reads)
 }

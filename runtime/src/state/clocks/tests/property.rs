@@ -3,16 +3,20 @@
 use std::collections::BTreeSet;
 
 use super::exact::Model;
-use super::programs::execution;
+use super::programs::{Features, execution};
 use super::replayer::{Limits, Replayer};
 
 const SEEDS: u64 = 1000;
+const PLAIN: Features = Features { uninstrumented_code: false, system: false };
+const UNINSTRUMENTED: Features = Features { uninstrumented_code: true, ..PLAIN };
+const SYSTEM: Features = Features { system: true, ..PLAIN };
+const ALL: Features = Features { uninstrumented_code: true, system: true };
 
 /// Fails on a false report. Returns how many racy words got a report, and how many there were.
-fn compare(has_uninstrumented_code: bool, limits: impl Fn(usize) -> Limits) -> (usize, usize) {
+fn compare(features: Features, limits: impl Fn(usize) -> Limits) -> (usize, usize) {
     let (mut replayer, mut found, mut racy) = (Replayer::new(), 0, 0);
     for seed in 0..SEEDS {
-        let (events, limits) = (execution(seed, has_uninstrumented_code), limits(seed as usize));
+        let (events, limits) = (execution(seed, features), limits(seed as usize));
         let (model, reports) = (Model::of(&events), replayer.replay(&events, limits));
         if let Some(pair) = reports.iter().find(|&&(first, second)| !model.is_race(first, second)) {
             let listing: String = events.iter().enumerate().map(|line| format!("{line:?}\n")).collect();
@@ -42,20 +46,31 @@ fn assert_share((found, racy): (usize, usize), percent: usize) {
 
 #[test]
 fn the_clocks_find_nearly_all_races_and_invent_none() {
-    assert_share(compare(false, ample), 99);
+    assert_share(compare(PLAIN, ample), 99);
 }
 
 #[test]
 fn unknown_code_only_hides_races() {
-    assert_share(compare(true, ample), 75);
+    assert_share(compare(UNINSTRUMENTED, ample), 75);
 }
 
 #[test]
 fn full_tables_only_hide_races() {
-    assert_share(compare(false, tiny), 70);
+    assert_share(compare(PLAIN, tiny), 70);
 }
 
 #[test]
 fn full_tables_and_unknown_code_only_hide_races() {
-    assert_share(compare(true, tiny), 55);
+    assert_share(compare(UNINSTRUMENTED, tiny), 55);
+}
+
+#[test]
+fn the_allocator_and_the_kernel_hide_few_races() {
+    assert_share(compare(SYSTEM, ample), 85);
+}
+
+#[test]
+fn nothing_invents_a_race_when_all_comes_together() {
+    assert_share(compare(ALL, ample), 65);
+    assert_share(compare(ALL, tiny), 40);
 }

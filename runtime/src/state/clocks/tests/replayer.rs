@@ -1,12 +1,15 @@
 //! Shows an execution to the clocks and the shadow, as the hooks would. An event's site is its index.
 
 use std::alloc::{Layout, alloc_zeroed};
+use std::cell::Cell;
 use std::ptr::NonNull;
 
-use super::programs::{Action, Event, WORDS};
+use super::programs::{Action, Event, PIPES, WORDS};
 use crate::data::arena::Arena;
 use crate::data::shadow_value::{ShadowValue, WORD};
-use crate::state::clocks::{AtomicStep, Effect, SharedClocks, ThreadClocks, Write, keys};
+use crate::state::clocks::{
+    AtomicStep, Effect, KernelObject, Reach, SharedClocks, ThreadClocks, Use, Write, keys,
+};
 use crate::state::shadow::{Shadow, Visitor};
 
 const MEMORY: usize = 0x1000;
@@ -35,6 +38,7 @@ pub struct Replayer {
     shared: Box<SharedClocks>,
     /// Each execution has addresses of its own, since new tables would take long to clear.
     base: usize,
+    is_exposed: Cell<bool>,
 }
 
 impl Replayer {
@@ -42,7 +46,7 @@ impl Replayer {
         // SAFETY: all say so.
         let (shadow, arena, shared) = unsafe { (zeroed(), zeroed::<Arena>(), zeroed()) };
         arena.allow(usize::MAX);
-        Self { shadow, arena, shared, base: 0 }
+        Self { shadow, arena, shared, base: 0, is_exposed: Cell::new(false) }
     }
 
     /// The pairs of events that would be reported.
@@ -51,10 +55,20 @@ impl Replayer {
         // SAFETY: it says so.
         unsafe { (&raw mut self.shared.slots).write_bytes(0, 1) };
         self.base += 0x400;
+        self.is_exposed.set(false);
+        let calls = [keys::ALL_CALLS, keys::VISIBLE_CALLS];
+        let pipes = (0..PIPES as u32).map(keys::kernel_object);
+        calls
+            .into_iter()
+            .chain(pipes)
+            .chain((0..32).map(keys::frees))
+            .for_each(|key| self.shared.forget_object(key, 1));
         let shared = &*self.shared;
         shared.arena.allow(limits.clock_bytes);
         let (mut threads, mut reports) = (vec![Thread::begin(shared, None, limits)], Vec::new());
-        for (index, event) in events.iter().enumerate().filter(|(_, event)| !event.is_hidden) {
+        for (index, event) in
+            events.iter().enumerate().filter(|(_, event)| !event.is_hidden && event.actor() == event.thread)
+        {
             let mut step = Step { replayer: self, shared, limits, event, index, reports: &mut reports };
             let child = threads[event.thread].perform(&mut step);
             threads.extend(child);
@@ -90,7 +104,16 @@ impl Thread {
     fn perform(&mut self, step: &mut Step<'_>) -> Option<Self> {
         let Step { shared, limits, event: &Event { thread, action, .. }, .. } = *step;
         let base = step.replayer.base;
+        match action {
+            Action::Expose => step.replayer.is_exposed.set(true),
+            Action::Membarrier => shared.slots.fence_all_threads(),
+            _ => {}
+        }
         let Some(clocks) = self.clocks.as_deref_mut() else {
+            if let Action::Free(word) | Action::Allocate(word) = action {
+                shared.slots.fence_all_threads();
+                step.replace(word, ShadowValue::NONE, |_| ());
+            }
             if matches!(action, Action::End) {
                 shared.slots.end_unseen_sync();
             }
@@ -114,9 +137,28 @@ impl Thread {
                 self.is_in_call = true;
             }
             Action::Return => self.is_in_call = false,
+            Action::Free(word) => {
+                clocks.release_free(shared);
+                let marker = clocks.stamp(shared).marker().at_site(step.index as u32);
+                step.check(clocks, true);
+                step.replace(word, marker, |_| ());
+            }
+            Action::Allocate(word) => {
+                step.replace(word, ShadowValue::NONE, |left| clocks.acquire_free(shared, left));
+                step.replace(word, clocks.stamp(shared).marker().at_site(step.index as u32), |_| ());
+            }
+            Action::Send(pipe) => call_kernel(clocks, shared, step.pipe(pipe), Use::Write),
+            Action::Receive(pipe) => call_kernel(clocks, shared, step.pipe(pipe), Use::Change),
+            Action::Expose => call_kernel(clocks, shared, KernelObject::UNKNOWN, Use::Change),
+            Action::Forward { .. } | Action::Membarrier => {}
         }
         None
     }
+}
+
+fn call_kernel(clocks: &mut ThreadClocks, shared: &SharedClocks, object: KernelObject, usage: Use) {
+    object.released_by(usage).for_each(|key| clocks.release(shared, key));
+    object.acquired_by(usage).for_each(|key| clocks.acquire(shared, key));
 }
 
 struct Step<'a> {
@@ -126,6 +168,18 @@ struct Step<'a> {
     event: &'a Event,
     index: usize,
     reports: &'a mut Vec<(usize, usize)>,
+}
+
+impl Step<'_> {
+    fn replace(&self, word: usize, marker: ShadowValue, mut found: impl FnMut(ShadowValue)) {
+        let Replayer { shadow, arena, .. } = self.replayer;
+        shadow.replace(MEMORY + word * WORD, WORD, marker, arena, |_, old| found(old)).unwrap();
+    }
+
+    fn pipe(&self, pipe: usize) -> KernelObject {
+        let reach = if self.replayer.is_exposed.get() { Reach::Unknown } else { Reach::Private };
+        KernelObject { ends: Some([pipe as u32; 2]), reach, has_backpressure: true }
+    }
 }
 
 impl AtomicStep for Step<'_> {
@@ -175,7 +229,8 @@ impl Visitor for Visit<'_, '_> {
 
     fn on_conflict(&mut self, _: usize, old: ShadowValue, new: ShadowValue) {
         let are_both_atomic = old.is_marked() && new.is_marked();
-        if !self.follows(old) && !are_both_atomic {
+        let is_before_all = self.step.shared.slots.is_before_all(old.slot(), old.epoch());
+        if !self.follows(old) && !are_both_atomic && !is_before_all {
             self.step.reports.push((old.site() as usize, new.site() as usize));
         }
     }
