@@ -29,7 +29,7 @@ pub struct HuntArgs {
     /// Run each test for this long, as in 10s or 2m
     #[arg(long, value_name = "TIME", value_parser = duration)]
     duration: Option<Duration>,
-    /// End a run that takes longer [default: 120s for a test's first run]
+    /// End a run that takes longer [default: 120s for a test's first run, and more if it is slow]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     timeout: Option<Duration>,
     /// Repeat the tool's random choices

@@ -30,7 +30,8 @@ impl Effort {
 
     /// The time limit of a slow test that takes `control` with the detector off.
     pub(crate) fn timeout_of_slow(self, control: Duration) -> Duration {
-        const MOST_SLOWDOWN: u32 = 100;
+        // A test that does little but copy memory runs some 70 times slower, and the machine may be busy.
+        const MOST_SLOWDOWN: u32 = 200;
         self.timeout.unwrap_or(self.timeout(None).max(control * MOST_SLOWDOWN))
     }
 }
@@ -42,7 +43,7 @@ mod tests {
     #[test]
     fn only_a_long_test_gets_more_time_and_only_beyond_our_own_limit() {
         let seconds = Duration::from_secs;
-        for (asked, control, expected) in [(None, 15, 1500), (None, 1, 120), (Some(120), 15, 120)] {
+        for (asked, control, expected) in [(None, 15, 3000), (None, 0, 120), (Some(120), 15, 120)] {
             let effort = Effort { timeout: asked.map(seconds), ..Effort::default() };
             assert_eq!(effort.timeout_of_slow(seconds(control)), seconds(expected));
         }
