@@ -75,7 +75,9 @@ fn calls_whose_effect_is_known_leave_the_proof_by_order() {
 #[test]
 fn order_through_the_kernel_and_libc_is_followed() {
     for preset in ["strict", "weak-memory"] {
-        let line = format!("test --fresh --preset {preset} --runs 1 --test system_clean -- --test-threads=1");
+        let line = format!(
+            "test --fresh --preset {preset} --runs 1 --test system_clean --test counting -- --test-threads=1"
+        );
         Project::fixture("shapes").expect_races(&line, |_| false);
     }
 }

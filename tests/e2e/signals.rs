@@ -53,3 +53,21 @@ fn the_kernel_and_other_processes_are_unknown_origins() {
     assert!(project.expect_races("test --lib", |_| true).iter().all(|race| race.accesses.len() == 1));
     project.hunt("test --lib --set KCSAN_REPORT_RACE_UNKNOWN_ORIGIN=n").exiting(0);
 }
+
+#[test]
+fn only_a_recursion_that_overflows_without_hooks_overflows_with_them() {
+    let tests = r#"
+        use std::hint::black_box;
+        struct Node(Option<Box<Node>>, u64);
+        #[inline(never)] fn fold(node: &Node) -> u64 { node.0.as_deref().map_or(0, fold).rotate_left(1) ^ node.1 }
+        #[test] fn finite() {
+            let list = (0..100_000).fold(None, |next, value| Some(Box::new(Node(next, value))));
+            black_box(fold(Box::leak(list.unwrap())));
+        }
+        #[inline(never)] fn descend() -> u64 { if black_box(true) { black_box(descend()) + 1 } else { 0 } }
+        #[test] fn endless() { descend(); }"#;
+    let project = Project::new("[profile.release]\ndebug = true", tests);
+    project.hunt("test --lib --release --runs 1 finite").exiting(0);
+    let run = project.hunt("test --lib --release --runs 1 endless").exiting(101);
+    run.saying("has overflowed its stack").saying("SIGABRT").saying("demo::descend");
+}

@@ -3,8 +3,8 @@
 //! A choice depends on the seed and the place alone, so a run with watchpoints can repeat the pauses of the
 //! run that found its suspects.
 
+use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::order;
 use crate::data::random::Random;
@@ -52,31 +52,14 @@ fn consider_pause(access: &Access, atomic: Atomic) {
 /// A new thread waits here until its parent is back from spawning it. If it ended before the parent dropped
 /// its handle, it would be ordered before the next child.
 pub fn await_parent(info: &ThreadInfo) {
-    wait_briefly(|| info.announced.load(Relaxed) == info.ordinal.get());
-}
-
-/// Sleeps at least once, and for a few milliseconds at most.
-fn wait_briefly(is_done: impl Fn() -> bool) {
     const STEP_NS: u64 = 20_000;
     const MOST_STEPS: u32 = 100;
     for _ in 0..MOST_STEPS {
-        let was_done = is_done();
+        let is_back = info.announced.load(Relaxed) == info.ordinal.get();
         platform::sleep(STEP_NS);
-        if was_done {
+        if is_back {
             break;
         }
-    }
-}
-
-/// Scoped threads that have finished their closures, and whose thread-locals another thread has used with no
-/// order. Relaxed: it only ends a wait.
-pub static ENDING: AtomicU32 = AtomicU32::new(0);
-
-/// Such a thread wakes its scope before it ends. If the scope went first, the thread would drop the last
-/// reference to it, which orders its end after all that its siblings did.
-pub fn await_ending_threads() {
-    if ENDING.load(Relaxed) != 0 {
-        wait_briefly(|| ENDING.load(Relaxed) == 0);
     }
 }
 

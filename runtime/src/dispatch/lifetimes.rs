@@ -47,9 +47,7 @@ pub fn end_local(address: usize, size: usize, caller: Caller) {
 
 /// The thread-locals of a thread that is ending go out of scope. Watchpoints do not see that.
 pub fn end_thread_storage(address: usize, size: usize, caller: Caller) {
-    with_write(Span { address, size, kind: Kind::WRITE | Kind::FREE }, caller, |access| {
-        order::free(access, true)
-    });
+    with_write(Span { address, size, kind: Kind::WRITE | Kind::FREE }, caller, order::end_thread_storage);
 }
 
 /// The option that makes a free a write does the same for every other start and end.

@@ -5,7 +5,6 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::uninstrumented;
 use crate::detect::order::{self, Futex};
-use crate::detect::stress;
 use crate::dispatch;
 
 const COMMAND: usize = 0x7f;
@@ -33,9 +32,6 @@ pub(super) fn call(word: usize, operation: usize, expected: u32, real: impl FnOn
         false => futex.before_wake(local, matches!(command, REQUEUE | CMP_REQUEUE)),
     });
     let result = real();
-    if is_wait {
-        stress::await_ending_threads();
-    }
     // SAFETY: the thread has just waited on the word. Relaxed: the value only chooses whether to acquire.
     if is_wait && result == 0 && unsafe { AtomicU32::from_ptr(word as *mut u32) }.load(Relaxed) == expected {
         dispatch::enter(|_, local| futex.after_wait_with_no_change(local));

@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::{handles, heap, routing, threads, uninstrumented};
 use crate::detect::watch::table;
-use crate::detect::{order, patch, stress};
+use crate::detect::{order, patch};
 use crate::dispatch::lifecycle;
 use crate::platform;
 use crate::report::{postmortem, standalone};
@@ -94,7 +94,6 @@ extern "C" fn after_fork() {
     }
     // Relaxed: this is the only thread.
     thread_info::STARTING.store(0, Relaxed);
-    stress::ENDING.store(0, Relaxed);
     local.note_concurrency();
     past_threads::update(local);
     order::after_fork(local);

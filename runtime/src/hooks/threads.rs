@@ -248,21 +248,13 @@ pub(super) extern "C" fn on_exit(round: usize) {
     });
 }
 
-/// The range above the thread's frames, which holds its thread-locals. Those of the main thread lie elsewhere.
-#[inline(always)]
-fn thread_storage(local: &Local) -> Option<(usize, usize)> {
-    let here = platform::stack_pointer();
-    let is_spawned = local.info.get().is_some_and(|info| info.ordinal.get() != 0);
-    (is_spawned && local.is_on_stack(here)).then(|| (here, local.stack_top.get() - here))
-}
-
-/// A report names the thread's routine as the place where its thread-locals end.
+/// Above the last frames of a thread lie its thread-locals. The report names the thread's routine.
 fn end_thread_storage(local: &Local) {
-    if let Some(((start, size), info)) = thread_storage(local).zip(local.info.get()) {
-        dispatch::end_thread_storage(start, size, Caller { pc: info.launch.get().routine + 1, frame: 0 });
-    }
-    if local.state.get().is_some_and(|state| state.is_awaited.take()) {
-        stress::ENDING.fetch_sub(1, Relaxed);
+    let here = platform::stack_pointer();
+    // The thread-locals of the main thread lie elsewhere, and last as long as the process.
+    if let Some(info) = local.info.get().filter(|info| info.ordinal.get() != 0 && local.is_on_stack(here)) {
+        let caller = Caller { pc: info.launch.get().routine + 1, frame: 0 };
+        dispatch::end_thread_storage(here, local.stack_top.get() - here, caller);
     }
 }
 
@@ -281,16 +273,7 @@ unsafe extern "C" fn __wrap_pthread_cancel(handle: usize) -> c_int {
 
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_thread_done() {
-    let local = thread::local();
-    order::finish_job(local);
-    let is_suspect =
-        thread_storage(local).is_some_and(|(start, size)| order::has_unordered_history(local, start, size));
-    if is_suspect
-        && !schedule::is_on()
-        && local.state.get().is_some_and(|state| !state.is_awaited.replace(true))
-    {
-        stress::ENDING.fetch_add(1, Relaxed);
-    }
+    order::finish_job(thread::local());
 }
 
 #[unsafe(no_mangle)]

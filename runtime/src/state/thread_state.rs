@@ -41,8 +41,6 @@ pub struct ThreadState {
     /// A list of the blocks that the thread has set aside, and how much it has set aside in all.
     pub quarantine: Cell<usize>,
     pub quarantined_bytes: Cell<usize>,
-    /// The thread is counted in `stress::ENDING`.
-    pub is_awaited: Cell<bool>,
     /// Keys of sites, and how often each has run.
     visits: [Cell<(u32, u32)>; 256],
     /// Atomic operations that have been looked at for a weak ordering.
@@ -65,7 +63,6 @@ impl ThreadState {
         state.accesses.set(0);
         state.orderings_seen.set(0);
         state.alone_since.set(None);
-        state.is_awaited.set(false);
         state.quarantine.set(0);
         state.quarantined_bytes.set(0);
         state.is_fenced.set(false);

@@ -104,6 +104,16 @@ impl Visit<'_> {
         }
     }
 
+    /// Hands a conflict to the watchpoints, unless every schedule orders it.
+    pub fn suspect(&self, word: usize, old: ShadowValue, new: ShadowValue) {
+        let is_notable = |&class: &Class| occurrences::is_notable(class, old.site(), new.site());
+        if let Some(class) = self.class(word, old, new).filter(is_notable) {
+            // Relaxed: a hint for the harness.
+            self.access.session.shares_memory.store(1, Relaxed);
+            suspects::note(self.access, class, word.max(self.access.span.address), old, new);
+        }
+    }
+
     #[inline(never)]
     fn judge(&mut self, address: usize, old: ShadowValue, new: ShadowValue) {
         let Some(class) = self.class(address, old, new) else { return };
@@ -186,11 +196,7 @@ fn suspect_assertion(visit: &mut Visit<'_>) {
     for (word, bytes) in shadow_value::words(access.span.address, access.span.size.min(ASSERTED_BYTES)) {
         let values = SHADOW.find(word).into_iter().flat_map(|cells| cells.values());
         for old in values.filter(|old| old.contends_with(new.with_bytes(bytes))) {
-            if let Some(class) =
-                visit.class(word, old, new).filter(|&class| occurrences::is_notable(class, old.site(), site))
-            {
-                suspects::note(access, class, access.span.address, old, new);
-            }
+            visit.suspect(word, old, new);
         }
     }
 }

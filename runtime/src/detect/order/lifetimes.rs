@@ -112,6 +112,24 @@ pub fn end_local(access: &Access) {
     SHADOW.each_value(access.span.address, access.span.size, |word, old| check_end(&mut visit, word, old));
 }
 
+/// Ends a thread's thread-locals. As it ends, a thread acquires from its ended siblings by accident, through
+/// the reference counts of std. So their ordered uses are suspects: a sibling that is held would come too late.
+pub fn end_thread_storage(access: &Access) {
+    if let Some(state) = accesses::checking(access.local) {
+        // SAFETY: the clocks are this thread's, and it is inside the runtime.
+        let clocks = &*unsafe { state.clocks() };
+        let mut visit = Visit { access, state, clocks, site: None, is_part_of_std: true };
+        SHADOW.each_value(access.span.address, access.span.size, |word, old| {
+            let is_lent = old.slot() != clocks.slot() && !old.is_marked() && clocks.follows(old);
+            if let Some(site) = is_lent.then(|| visit.site()).flatten() {
+                let new = clocks.stamp(&CLOCKS).of_kind(true, false).at_site(site);
+                visit.suspect(word + old.bytes().trailing_zeros() as usize, old, new);
+            }
+        });
+    }
+    free(access, true);
+}
+
 /// Follows the `free` of a mapping. Uninstrumented code may map the place next, and markers may not cover it.
 pub fn unmap(local: &Local, size: usize) {
     match accesses::checking(local) {

@@ -56,8 +56,8 @@ pub use atomics::{
 };
 pub use kernel::{Futex, after_call, before_call, call_kernel};
 pub use lifetimes::{
-    acquire_from_last_owner, end_local, forget, free, has_unordered_history, mark_allocation,
-    marks_allocations, note_unseen_allocation, unmap,
+    acquire_from_last_owner, end_local, end_thread_storage, forget, free, has_unordered_history,
+    mark_allocation, marks_allocations, note_unseen_allocation, unmap,
 };
 pub use limitations::{give_up, membarrier};
 pub use mode::{ON, checks_accesses, expect_signals, is_in_long_test, is_on, is_test, is_tested_code, start};
