@@ -6,7 +6,7 @@
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Callee {
-    /// It orders nothing, or the runtime stands in front of it and notes what it orders.
+    /// The function orders nothing, or the runtime intercepts it and notes what it orders.
     Seen,
     /// It orders its caller with other callers of the kernel, and through nothing else.
     Kernel,
@@ -56,7 +56,7 @@ const QUIET: &str = "
     pthread_self pthread_equal pthread_setname_np pthread_getattr_np
     pthread_getspecific pthread_sigmask sigprocmask sigismember getppid getrlimit getrlimit64 uname";
 
-/// Each also with `f` and `l`.
+/// The `float` and `long double` forms of these count too.
 const MATHS: &str = "
     acos acosh asin asinh atan atan2 atanh cbrt ceil copysign cos cosh erf erfc exp exp2 expm1 fabs fdim
     floor fma fmax fmin fmod frexp hypot ldexp lgamma_r llrint llround log log10 log1p log2 lrint lround modf

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 pub const SETTINGS_FILE: &str = "settings";
-/// Beside what rustc made of a crate: how it was called, less its options for output.
+/// This file beside a crate's output holds the rustc call that built it, without the output options.
 pub const REPLAY_EXTENSION: &str = "kcsan-replay";
 /// Names the directory in which the shim records invocations.
 pub const RECORD_VARIABLE: &str = "KCSAN_RECORD";
@@ -13,27 +13,28 @@ pub const RECORD_VARIABLE: &str = "KCSAN_RECORD";
 pub const COMPILE_STAMP: &str = "KCSAN_COMPILE_STAMP";
 pub const LINK_STAMP: &str = "KCSAN_LINK_STAMP";
 
-/// The extensions of two files beside a doctest's executable: its program, and that one's file and line.
+/// Two files lie beside a doctest's executable. One holds its program, and the other its file and line.
 pub const DOCTEST_SOURCE: &str = "doctest";
 pub const DOCTEST_ORIGIN: &str = "origin";
 
-/// Set for a package that is left uninstrumented.
+/// This variable is set for a package that is left uninstrumented.
 pub fn opt_out_variable(package: &str) -> String {
     format!("KCSAN_OPT_OUT_{}", package.replace('-', "_"))
 }
 
-/// The shim's file names. Under any other it is a C compiler, and that name is the key to the real one's words.
+/// The shim takes its role from its file name. Under any other name it wraps a C compiler, and the name is
+/// the key of that compiler's command in the settings.
 pub mod role {
     pub const RUSTC: &str = "kcsan-rustc";
     pub const DOCTEST_RUSTC: &str = "kcsan-doctest-rustc";
     pub const RUSTDOC: &str = "kcsan-rustdoc";
     pub const RUNNER: &str = "kcsan-runner";
     pub const ASSEMBLER: &str = "as";
-    /// Starts the names under which the compiler is the first argument.
+    /// Under a name with this prefix, the shim takes the compiler from its first argument.
     pub const LAUNCHER: &str = "kcsan-launcher";
 }
 
-/// Within the directory of the tools.
+/// These folders lie in the directory of the tools.
 pub mod folder {
     /// Comes first on `PATH`, and holds the shim under the name of each C compiler.
     pub const COMPILERS: &str = "kcsan-compilers";
@@ -44,13 +45,13 @@ pub mod folder {
 pub mod key {
     pub const RUSTC_WRAPPER: &str = "rustc-wrapper";
     pub const RUSTDOC: &str = "rustdoc";
-    /// For every target crate, and on top of that for those that are instrumented.
+    /// Every target crate gets the first flags. An instrumented one also gets the second.
     pub const RUSTC_FLAG: &str = "rustc-flag";
     pub const SANITIZER_FLAG: &str = "sanitizer-flag";
     pub const LINK_EXECUTABLE: &str = "link-executable";
     pub const LINK_SHARED: &str = "link-shared";
     pub const PASS: &str = "pass";
-    /// The one whose std has hooks, if there is one.
+    /// This is the sysroot with the instrumented std, if there is one.
     pub const SYSROOT: &str = "sysroot";
     /// Build scripts whose output lies under this directory compile for the target.
     pub const TARGET_OUTPUT: &str = "target-output";
@@ -61,7 +62,7 @@ pub mod key {
     pub const ROLE: &str = "role";
     pub const DIRECTORY: &str = "directory";
     pub const ARGUMENT: &str = "argument";
-    /// Names and values in turn.
+    /// Names and values alternate under this key.
     pub const VARIABLE: &str = "variable";
 }
 

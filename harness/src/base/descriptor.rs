@@ -2,7 +2,7 @@
 
 use std::os::fd::AsRawFd;
 
-/// A path that holds no space, and lasts for as long as this process keeps the file open.
+/// Returns a path without spaces, which is valid while this process keeps the file open.
 pub(crate) fn path_of(file: &impl AsRawFd) -> String {
     format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd())
 }

@@ -46,7 +46,7 @@ pub(crate) fn is_named(function: &str, entry: &str) -> bool {
     [function].iter().chain(&without_trait).any(ends_with_entry)
 }
 
-/// Takes a type, and perhaps its trait.
+/// `parts` holds a type, and perhaps its trait.
 fn qualified<'a>(parts: impl IntoIterator<Item = &'a str>) -> String {
     match &parts.into_iter().map(plain).collect::<Vec<_>>()[..] {
         [owner, implemented] => format!("<{owner} as {implemented}>"),

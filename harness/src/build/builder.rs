@@ -74,7 +74,7 @@ impl<'a> Builder<'a> {
             .envs(self.variables.iter().map(|(name, value)| (name, value)))
             .env(protocol::RECORD_VARIABLE, records.path());
         let Some((artifacts, mut scripts)) = collect_artifacts(cargo, wants_json)? else { return Ok(None) };
-        // A package that has opted out is named as a whole.
+        // The summary names an opted-out package as a whole, so its objects are left out here.
         let opted_out = self.project.uninstrumented_packages();
         scripts.retain(|script| {
             script.out_dir.starts_with(self.project.output.join(self.toolchain.target.name()))
@@ -102,7 +102,7 @@ impl<'a> Builder<'a> {
         words
     }
 
-    /// Each recorded call in order, and whether it went to rustdoc.
+    /// Returns each recorded call in order, and whether it went to rustdoc.
     pub(super) fn read_records(&self, directory: &Path) -> Result<Vec<(Launch, bool)>> {
         let mut files =
             fs_err::read_dir(directory)?.map(|file| Ok(file?.path())).collect::<Result<Vec<_>>>()?;
@@ -151,7 +151,7 @@ fn collect_artifacts(mut cargo: Command, echo: bool) -> Result<Option<(Vec<Artif
             _ => {}
         }
         if echo {
-            // A reader that has seen enough must not fail the build.
+            // A closed pipe must not fail the build.
             _ = std::io::stdout().write_all(&[&line[..], b"\n"].concat());
         }
     }

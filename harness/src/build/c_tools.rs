@@ -31,7 +31,8 @@ const LAUNCHERS: [&str; 4] = [
 pub(super) struct CTools {
     on_path: BTreeSet<String>,
     variables: Vec<Variable>,
-    /// Where the shim notes the build scripts that it serves. Named by all that shapes their objects.
+    /// The shim lists here the build scripts that it serves. The name is a hash of all that affects their
+    /// objects.
     builds: PathBuf,
 }
 
@@ -40,7 +41,7 @@ pub(super) struct CTools {
 struct Variable {
     name: String,
     /// The shim's file name.
-    stand_in: String,
+    shim_name: String,
     /// The command that the user has put there.
     words: Vec<OsString>,
 }
@@ -56,14 +57,14 @@ impl CTools {
         let compilers = names.filter_map(|name| {
             let words = split_command(&user.variable(&name)?);
             // The cc crate builds again when this name changes.
-            let stand_in = format!("kcsan-compiler-{}", digest((&name, &words)));
-            (!words.is_empty()).then_some(Variable { name, stand_in, words })
+            let shim_name = format!("kcsan-compiler-{}", digest((&name, &words)));
+            (!words.is_empty()).then_some(Variable { name, shim_name, words })
         });
         let launchers = LAUNCHERS.map(|name| {
             let list = user.variable(name).unwrap_or_default();
             let words = list.as_bytes().split(|&byte| byte == b';').filter(|word| !word.is_empty());
             let words = words.map(|word| OsStr::from_bytes(word).into()).collect();
-            Variable { name: name.into(), stand_in: format!("{}-{}", role::LAUNCHER, digest(name)), words }
+            Variable { name: name.into(), shim_name: format!("{}-{}", role::LAUNCHER, digest(name)), words }
         });
         let stamp = digest((instrumentation, PRELUDE, kcsan_runtime::C_HEADER));
         Self {
@@ -74,12 +75,12 @@ impl CTools {
     }
 
     pub(super) fn add_settings(&self, settings: &mut Entries) {
-        self.variables.iter().for_each(|variable| settings.extend(&variable.stand_in, &variable.words));
+        self.variables.iter().for_each(|variable| settings.extend(&variable.shim_name, &variable.words));
         settings.extend(key::C_BUILDS, [&self.builds]);
     }
 
     pub(super) fn variables(&self) -> impl Iterator<Item = (String, OsString)> {
-        self.variables.iter().map(|variable| (variable.name.clone(), (&variable.stand_in).into()))
+        self.variables.iter().map(|variable| (variable.name.clone(), (&variable.shim_name).into()))
     }
 
     /// Adds to the directory of the tools, which already holds `shim`.
@@ -90,9 +91,9 @@ impl CTools {
         }
         fs_err::write(directory.join("include/kcsan.h"), kcsan_runtime::C_HEADER)?;
         let on_path = self.on_path.iter().map(|name| Path::new(folder::COMPILERS).join(name));
-        let in_variables = self.variables.iter().map(|variable| (&variable.stand_in).into());
+        let in_variables = self.variables.iter().map(|variable| (&variable.shim_name).into());
         for path in on_path.chain(in_variables).chain([Path::new(folder::ASSEMBLER).join(role::ASSEMBLER)]) {
-            // Not symbolic links, since the shim knows its role by the name of its executable.
+            // Symbolic links would not do, since the shim takes its role from the name of its executable.
             if fs::hard_link(shim, directory.join(&path)).is_err() {
                 fs_err::copy(shim, directory.join(&path))?;
             }
@@ -100,8 +101,8 @@ impl CTools {
         Ok(())
     }
 
-    /// Neither cargo nor make can know that the instrumentation has changed. Cargo runs a build script
-    /// again once its output is gone.
+    /// Deletes C that was built with other instrumentation, which neither cargo nor make would notice. Cargo
+    /// then runs its build script again.
     pub(super) fn discard_stale_builds(&self) -> Result<()> {
         let Some(output) = self.builds.ancestors().nth(2) else { return Ok(()) };
         for stale in entries(self.builds.parent().unwrap_or(output)).filter(|path| *path != self.builds) {
@@ -123,7 +124,7 @@ impl CTools {
     }
 }
 
-/// As the cc crate reads `CC`.
+/// Splits the value as the cc crate splits `CC`.
 fn split_command(value: &OsStr) -> Vec<OsString> {
     match value.to_string_lossy().trim() {
         path if Path::new(path).is_file() => vec![path.into()],
@@ -135,7 +136,7 @@ fn entries(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
-/// Only those that exist, so that a script which looks for one finds what it would without us.
+/// The shim takes only the names of installed compilers, so that a script finds what it would without us.
 fn compilers_on_path() -> BTreeSet<String> {
     let path = env::var_os("PATH").unwrap_or_default();
     let name = |program: PathBuf| {
@@ -145,7 +146,7 @@ fn compilers_on_path() -> BTreeSet<String> {
     env::split_paths(&path).flat_map(|directory| entries(&directory)).filter_map(name).collect()
 }
 
-/// As in `cc`, `clang++-19` or `aarch64-linux-gnu-gcc-12`.
+/// Matches names such as `cc`, `clang++-19` and `aarch64-linux-gnu-gcc-12`.
 fn is_compiler(name: &str) -> bool {
     let name = name.trim_end_matches(|letter: char| letter.is_ascii_digit() || ".-".contains(letter));
     let (prefix, name) = name.rsplit_once('-').unwrap_or(("linux", name));

@@ -24,7 +24,7 @@ pub(super) fn create_once(directory: &Path, fill: impl FnOnce(&Path) -> Result<(
     }
 }
 
-/// The user's cache, or `fallback` where that cannot be written.
+/// Opens the user's cache and its lock file, or one in `fallback` if that cannot be written.
 fn root(fallback: &Path) -> Result<(PathBuf, File)> {
     let base = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
     let own =
@@ -37,12 +37,12 @@ fn root(fallback: &Path) -> Result<(PathBuf, File)> {
     own.and_then(|own| open(own).ok()).map_or_else(|| open(fallback.join("cache")), Ok)
 }
 
-/// The directory of that name among those that all workspaces share. Only one invocation fills it.
+/// Returns a directory in the cache that all workspaces share. Only one invocation fills it.
 pub(super) fn shared(name: &str, fallback: &Path, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
     let (root, lock) = root(fallback)?;
     let directory = root.join(name);
     if !directory.is_dir() {
-        // Without the lock the work may be done twice, and no worse.
+        // If locking fails, the work may only be done twice.
         _ = lock.lock();
         remove_unused(&root);
         create_once(&directory, fill)?;

@@ -9,7 +9,7 @@ use toml_edit::{DocumentMut, Item};
 
 use crate::config::CargoArgs;
 
-/// Cargo refuses a circle of includes, and we only need to get out of it.
+/// This only ends a cycle of includes. Cargo itself reports it.
 const DEEPEST_INCLUDE: usize = 16;
 
 /// Later sources win. Cargo itself refuses a malformed one.
@@ -75,7 +75,7 @@ impl CargoConfig {
         Ok(())
     }
 
-    /// Every value that a key is given, the winner last.
+    /// Returns every value of a key. The last one wins.
     pub(super) fn all(&self, key: &[&str]) -> Vec<Setting<'_>> {
         let given = self.sources.iter().filter_map(|Source { document, base, is_argument }| {
             let item = key.iter().try_fold(document.as_item(), |item, name| item.get(name))?;
@@ -97,7 +97,7 @@ impl CargoConfig {
 }
 
 impl Setting<'_> {
-    /// A list, or a string that is split at blanks.
+    /// The value is a list, or a string that is split at white space.
     pub(super) fn words(&self) -> impl Iterator<Item = &str> {
         let listed = self.item.as_array().into_iter().flatten().filter_map(|word| word.as_str());
         listed.chain(self.item.as_str().unwrap_or_default().split_whitespace())
@@ -107,7 +107,7 @@ impl Setting<'_> {
         self.item.as_table_like().into_iter().flat_map(|table| table.iter())
     }
 
-    /// `None` if it is empty.
+    /// Returns `None` if the value is empty.
     pub(super) fn program(&self) -> Option<PathBuf> {
         self.item.as_str().filter(|name| !name.is_empty()).map(|name| self.locate(name))
     }

@@ -22,18 +22,18 @@ pub(crate) enum Doctest {
         should_panic: bool,
         source: Option<DoctestSource>,
     },
-    /// Ignored, or judged by compiling alone. With rustdoc's output if it failed.
+    /// The doctest is ignored, or only has to compile. It holds rustdoc's output if it failed.
     Settled(Status, Option<String>),
 }
 
 /// The program that rustdoc made of a doctest.
 pub(crate) struct DoctestSource {
-    /// The doctest's name, with its place among those of its item and not its line.
+    /// This is the doctest's name, with its index within its item in place of its line.
     pub(crate) label: String,
     pub(crate) program: String,
     /// The file that holds the doctest.
     pub(crate) file: PathBuf,
-    /// Roughly what to add to a line of the program.
+    /// Adding this to a line of the program gives roughly the line in the file.
     pub(crate) offset: i64,
 }
 
@@ -65,9 +65,9 @@ impl Builder<'_> {
             .arg(directory)
             .arg("--test-builder-wrapper")
             .arg(self.tools.path(role::DOCTEST_RUSTC));
-        // It reads the instrumented crates itself, to find the doctests.
+        // rustdoc loads the instrumented crates to find the doctests.
         command.arg("-Cunsafe-allow-abi-mismatch=sanitizer");
-        // An older rustdoc keeps them apart if it must show the output of each.
+        // An older rustdoc does not merge doctests if it must show the output of each.
         let can_be_told = self.toolchain.version.minor >= UNMERGED_SINCE_MINOR;
         command.arg(if can_be_told { "--merge-doctests=no" } else { "--test-args=--show-output" });
         command
@@ -89,7 +89,8 @@ impl Builder<'_> {
         for launch in &mut launches {
             launch.variables = rustdoc.launch.variables.clone();
         }
-        // A macro can make several doctests of one line. Every shard must pair those alike.
+        // A macro can put several doctests on one line. Sorting makes every shard pair them with the same
+        // executables.
         launches.sort_by(|a, b| a.executable.cmp(&b.executable));
         results.sort_by(|a, b| item_and_line(&a.0).cmp(&item_and_line(&b.0)));
         let (mut doctests, failures) = (Vec::new(), libtest::failures(&text));

@@ -18,7 +18,7 @@ impl Linker {
         for flag in rustflags {
             let option = ["-C", "--codegen="].iter().find_map(|start| flag.strip_prefix(start));
             match option.unwrap_or(flag).split_once('=') {
-                // It will run in another directory.
+                // The linker will run in another directory.
                 Some(("linker", path)) if path.contains('/') => {
                     linker.program = std::path::absolute(path).unwrap_or_else(|_| path.into());
                 }

@@ -25,7 +25,7 @@ pub(crate) struct Launcher {
 }
 
 impl Launcher {
-    /// In this process's directory and environment, which are nextest's.
+    /// The test gets this process's directory and environment, which nextest has set.
     pub(crate) fn launch(&self, executable: &Path, arguments: Vec<OsString>) -> Result<Launch> {
         let (directory, mut variables) = (std::env::current_dir()?, std::env::vars_os().collect());
         self.overrides.undo(&mut variables);

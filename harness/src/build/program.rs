@@ -11,7 +11,7 @@ use crate::run::Launch;
 
 /// Something that cargo would have run.
 pub(crate) struct Program {
-    /// As in `my-crate::test/stress`.
+    /// An id looks like `my-crate::test/stress`.
     pub(crate) id: String,
     pub(crate) launch: Launch,
     pub(crate) kind: ProgramKind,
@@ -79,7 +79,7 @@ impl Program {
     }
 }
 
-/// Cargo's metadata does not tell of `harness = false`.
+/// This reads the manifest, since cargo's metadata does not show `harness = false`.
 fn has_harness(manifest: &Path, kind: &str, name: &str) -> bool {
     let document = std::fs::read_to_string(manifest).ok().and_then(|text| text.parse::<DocumentMut>().ok());
     let Some(section) = document.as_ref().and_then(|document| document.get(kind)) else { return true };

@@ -11,8 +11,8 @@ use super::cache;
 use super::toolchain::{Toolchain, output_of};
 use crate::base::digest::digest;
 
-/// For a target other than our own, the user's rustc compiles it. `output` holds the cache if the user's
-/// cannot be written.
+/// The user's rustc compiles the runtime for a foreign target. The result is cached in `output` if the user's
+/// cache cannot be written.
 pub(super) fn object(toolchain: &Toolchain, output: &Path) -> Result<Cow<'static, [u8]>> {
     let target = toolchain.target;
     if target.name() == OBJECT_TARGET {

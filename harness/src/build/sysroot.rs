@@ -23,7 +23,7 @@ const CHECKED: [&str; 4] = ["std", "core", "alloc", "hashbrown"];
 /// These have no bitcode, and export only C names.
 const SKIPPED: [&str; 2] = ["compiler_builtins", "profiler_builtins"];
 
-/// `output` holds the cache if the user's cannot be written.
+/// The result is cached in `output` if the user's cache cannot be written.
 pub(super) fn prepare(toolchain: &Toolchain, linker: &Linker, output: &Path) -> Result<PathBuf> {
     let target = toolchain.target.name();
     let printed = output_of(Command::new(&toolchain.rustc).args([
@@ -47,7 +47,7 @@ pub(super) fn prepare(toolchain: &Toolchain, linker: &Linker, output: &Path) -> 
                 "warning: the shared std, which only a Rust `dylib` needs, is not instrumented: {cause:#}"
             );
         }
-        // The linker, std's sources, and the host's std.
+        // These folders hold the linker, std's sources and the host's std.
         for folder in [format!("lib/rustlib/{target}"), "lib/rustlib".into(), "lib".into()] {
             link_the_rest(&Path::new(theirs).join(&folder), &draft.join(&folder))?;
         }
@@ -112,7 +112,7 @@ impl Compiler<'_> {
         let section = object::File::parse(object)?.section_by_name(".llvmbc").map(|section| section.data());
         let (bitcode, output) = (self.scratch.join(format!("{name}.bc")), self.scratch.join(name));
         fs_err::write(&bitcode, section.with_context(|| format!("{name} holds no bitcode"))??)?;
-        // The loader would split a path at spaces.
+        // `LD_PRELOAD` cannot hold a path with a space.
         let preload = descriptor::path_of(self.pass);
         let mut rustc = Command::new(&self.toolchain.rustc);
         rustc.arg("-V").env("LD_PRELOAD", preload).env(pass_protocol::JOB, job.encode());

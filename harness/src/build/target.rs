@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::{Context, Result, ensure};
 use kcsan_abi::recipe::TARGETS;
 
-/// One of those that the runtime supports.
+/// A target that the runtime supports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Target(&'static str);
 

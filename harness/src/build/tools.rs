@@ -29,7 +29,7 @@ const RUSTC_FLAGS: &[&str] = &[
     "-Cstrip=none",
     "-Csplit-debuginfo=off",
     "-Zmerge-functions=disabled",
-    // Direct calls, which are cheaper and can be switched off.
+    // This makes hook calls direct, so they are cheaper and can be switched off.
     "-Zplt=yes",
 ];
 const SANITIZER_FLAGS: &[&str] = &[
@@ -37,11 +37,12 @@ const SANITIZER_FLAGS: &[&str] = &[
     "-Zexternal-clangrt",
     // A debug build would otherwise borrow instances from crates that are not instrumented.
     "-Zshare-generics=no",
-    // The rest is for LLVM's own pass, which stands in where ours cannot be loaded.
+    // The next three are for LLVM's own pass, which runs where ours cannot be loaded.
     "-Cllvm-args=-tsan-instrument-func-entry-exit=0",
     "-Cllvm-args=-tsan-compound-read-before-write=1",
     "-Cllvm-args=-tsan-distinguish-volatile=1",
-    // It would load before a loop what the loop may never touch, and that load would get a hook.
+    // Promotion would add a load before a loop that may never touch the variable, and that load would get a
+    // hook.
     "-Cllvm-args=-disable-licm-promotion",
 ];
 
@@ -101,7 +102,8 @@ impl Tools {
         self.directory.join(role)
     }
 
-    /// What cargo must find in its environment. Bare names stay whole where a path would be split at spaces.
+    /// Returns the variables that cargo needs. Programs go by bare names on `PATH`, since cargo would split a
+    /// path at its spaces.
     pub(crate) fn variables(&self) -> Result<Vec<(String, OsString)>> {
         let path = std::env::var_os("PATH").unwrap_or_default();
         let first = [self.directory.join(protocol::folder::COMPILERS)].into_iter();

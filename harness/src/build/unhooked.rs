@@ -12,7 +12,7 @@ use object::{Endianness, Object, ObjectSymbol, SymbolKind, elf};
 
 type Elf<'a> = ElfFile64<'a, Endianness>;
 
-/// One of them is called by each object that has hooks.
+/// Each instrumented object calls one of these.
 const CONSTRUCTORS: [&str; 2] = ["__kcsan_init", "__tsan_init"];
 /// Every program has these, or they are ours.
 const SYSTEM_LIBRARIES: [&str; 10] = [
@@ -70,18 +70,18 @@ fn map(path: &Path) -> Option<Mmap> {
     unsafe { Mmap::map(&fs::File::open(path).ok()?) }.ok()
 }
 
-/// Each comes as in `native=/usr/lib`, or with no kind.
+/// A path may start with a kind, as in `native=/usr/lib`.
 fn search_path(script: &BuildScript) -> impl Iterator<Item = &Path> {
     let kinds = ["native=", "all=", "dependency=", "crate="];
     let paths = script.linked_paths.iter().map(|path| path.as_str());
     paths.map(move |path| Path::new(kinds.iter().find_map(|kind| path.strip_prefix(kind)).unwrap_or(path)))
 }
 
-/// The archives that scripts name, and what they leave in reach of `#[link]` or a linker argument.
+/// Returns the archives that scripts name, and the files that a `#[link]` or a linker argument may pick up.
 fn static_candidates(scripts: &[BuildScript], directories: &BTreeSet<&Path>) -> BTreeSet<PathBuf> {
     let mut candidates = BTreeSet::new();
     for script in scripts {
-        // As in `static:+whole-archive=name:rename`.
+        // A library may be written as `static:+whole-archive=name:rename`.
         for library in &script.linked_libs {
             let name = library.as_str().rsplit(['=', ':']).next().unwrap_or_default();
             let files = [format!("lib{name}.a"), name.to_owned()];
@@ -100,16 +100,16 @@ fn static_candidates(scripts: &[BuildScript], directories: &BTreeSet<&Path>) -> 
         let with = |extension| {
             files.iter().filter(move |path| path.extension().is_some_and(|found| found == extension))
         };
-        // Beside an archive, objects are what it was made of.
+        // Objects that lie beside an archive are its members, so they are skipped.
         candidates.extend(with(if with("a").next().is_some() { "a" } else { "o" }).cloned());
     }
     candidates
 }
 
-/// An object's name, or an archive's with its members, if code from there is linked and has no hooks.
+/// Names an object, or an archive and its members, if uninstrumented code from there is linked in.
 fn describe(path: &Path, linked: &HashSet<&str>) -> Option<String> {
     let (map, name) = (map(path)?, path.file_name()?.to_string_lossy());
-    // `None` for what is not linked, or holds no code.
+    // This gives `None` for an object that is not linked or holds no code.
     let lacks_hooks = |bytes: &[u8]| {
         let object = Elf::parse(bytes).ok()?;
         let is_linked = object.symbols().any(|symbol| {
@@ -139,7 +139,7 @@ fn describe(path: &Path, linked: &HashSet<&str>) -> Option<String> {
     }
 }
 
-/// Without the hash that the cc crate puts first.
+/// Returns the name without the hash that the cc crate puts first.
 fn member_name(name: &[u8]) -> String {
     let name = String::from_utf8_lossy(name);
     let is_hash = |word: &str| word.len() >= 12 && word.bytes().all(|byte| byte.is_ascii_hexdigit());

@@ -1,4 +1,4 @@
-//! The programs that the user has configured and that we stand in for, so that they still run.
+//! The programs that the user has configured and that the shim replaces, so that they still run.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::env;
@@ -98,7 +98,7 @@ fn for_target<'a>(config: &'a CargoConfig, toolchain: &Toolchain, name: &str) ->
     Ok(found.pop().map(|(_, setting)| setting))
 }
 
-/// They may hold a `--cfg`. The first of cargo's sources that is set replaces the others.
+/// Returns the user's flags. As in cargo, the first source that is set replaces the others.
 fn rustflags(config: &CargoConfig, target: &str) -> Vec<String> {
     if let Ok(encoded) = env::var("CARGO_ENCODED_RUSTFLAGS") {
         return encoded.split_terminator('\x1f').map(str::to_owned).collect();
@@ -112,7 +112,7 @@ fn rustflags(config: &CargoConfig, target: &str) -> Vec<String> {
     chosen.into_iter().flatten().flat_map(Setting::words).map(str::to_owned).collect()
 }
 
-/// Stays on cargo's toolchain, and spares rustup's proxy its start-up time.
+/// The program beside cargo is of the same toolchain, and starts faster than rustup's proxy.
 fn beside_cargo(name: &str) -> PathBuf {
     let sibling = Path::new(&super::toolchain::cargo()).with_file_name(name);
     if sibling.is_absolute() && sibling.is_file() { sibling } else { name.into() }

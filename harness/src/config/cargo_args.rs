@@ -25,7 +25,7 @@ impl CargoArgs {
         packages
     }
 
-    /// Those that `cargo metadata` takes too.
+    /// Returns the arguments that `cargo metadata` takes too.
     pub(crate) fn for_metadata(&self) -> Vec<String> {
         let switches = ["--locked", "--offline", "--frozen"]
             .into_iter()
@@ -37,12 +37,12 @@ impl CargoArgs {
         switches.chain(["--manifest-path", "--config"].into_iter().flat_map(valued)).chain(unstable).collect()
     }
 
-    /// A feature may belong to another of the selected packages, so then they must all stay.
+    /// A feature may belong to any selected package, so a rerun that names features must keep them all.
     pub(crate) fn names_features(&self) -> bool {
         self.values("--features").next().is_some()
     }
 
-    /// Those that decide how things are built, and not which.
+    /// Returns the arguments that say how to build, without those that select targets.
     pub(crate) fn for_rerun(&self) -> Vec<String> {
         const SELECTORS: [&str; 5] = ["--bin", "--example", "--test", "--bench", "--message-format"];
         const GROUPS: [&str; 7] =

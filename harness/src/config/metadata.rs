@@ -150,7 +150,7 @@ fn text(key: &str, value: Option<&str>) -> Result<String> {
         .with_context(|| format!("`{key}` needs text that is not empty"))
 }
 
-/// As on the command line, a bare number is of seconds.
+/// As on the command line, a bare number means seconds.
 fn duration(item: &Item) -> Result<Duration> {
     let text = item.as_str().map(str::trim);
     let seconds =

@@ -8,12 +8,12 @@ use toml_edit::{DocumentMut, Item};
 
 const OURS: [&str; 2] = ["package.metadata.kcsan", "workspace.metadata.kcsan"];
 
-/// Cargo's registries take `-` and `_` for the same.
+/// Cargo's registries treat `-` and `_` as the same.
 pub(super) fn canonical(package: &str) -> String {
     package.replace('_', "-")
 }
 
-/// The dotted names of the tables that are nearly ours.
+/// Returns the dotted names of the tables that look like misspellings of ours.
 pub(super) fn tables(manifest: &Item) -> Vec<String> {
     let mut found = Vec::new();
     search(manifest, "", &mut found);

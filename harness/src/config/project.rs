@@ -11,11 +11,11 @@ use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
 use crate::config::CargoArgs;
-use crate::config::filter::{Filter, Territory};
+use crate::config::filter::{Filter, SourceTree};
 use crate::config::metadata::{Metadata, Placed};
 use crate::config::near_miss::{self, canonical};
 
-/// They race with themselves by design, and every allocation would pay for their hooks.
+/// These allocators race with themselves by design, and every allocation would pay for their hooks.
 const ALLOCATORS: [&str; 9] = [
     "mimalloc",
     "libmimalloc-sys",
@@ -77,7 +77,7 @@ impl Project {
         Ok(Self { output, ..self })
     }
 
-    /// No workspace, for `config` outside of one.
+    /// Returns an empty project, for `config` outside a workspace.
     pub(crate) fn absent() -> Self {
         let (root, output) = Default::default();
         Self {
@@ -93,7 +93,7 @@ impl Project {
         self.tables.iter().filter(|(_, selected)| *selected).map(|(table, _)| table)
     }
 
-    /// With the directory that a file's path starts at.
+    /// Also returns the directory that a preset file's path is relative to.
     pub(crate) fn configured_preset(&self) -> Option<(&Placed, &PathBuf)> {
         self.selected().filter_map(|table| Some((table.preset.as_ref()?, &table.directory))).last()
     }
@@ -168,7 +168,7 @@ impl Project {
         self.selected().filter_map(|table| Some(table.duration.as_ref()?.0)).last()
     }
 
-    /// Of what the manifests seem to ask and we do not do.
+    /// Warns of what the manifests seem to ask for and we do not do.
     pub(crate) fn warnings(&self, artifacts: &[Artifact]) -> Vec<String> {
         let mut warnings: BTreeSet<String> =
             self.selected().flat_map(|table| table.near_misses.clone()).collect();
@@ -223,23 +223,23 @@ impl Project {
             .iter()
             .filter_map(|built| Some((built.manifest_path.parent()?, package_name(&built.package_id))))
             .collect();
-        let packages = packages.into_iter().map(|(directory, name)| Territory {
+        let packages = packages.into_iter().map(|(directory, name)| SourceTree {
             path: directory.canonicalize().unwrap_or_else(|_| directory.into()),
             opted_out_as: uninstrumented
                 .iter()
                 .find(|&opted_out| canonical(opted_out) == canonical(name))
                 .cloned(),
         });
-        let mut territories: Vec<Territory> =
+        let mut source_trees: Vec<SourceTree> =
             packages.filter(|package| !paths.iter().any(|path| package.path.starts_with(path))).collect();
-        territories.extend(paths.into_iter().map(|path| {
+        source_trees.extend(paths.into_iter().map(|path| {
             let name = path.strip_prefix(&self.root).unwrap_or(&path).display().to_string();
-            Territory { path, opted_out_as: Some(name) }
+            SourceTree { path, opted_out_as: Some(name) }
         }));
         Filter {
             root: self.root.clone(),
             rules: self.selected().flat_map(|table| table.rules.clone()).collect(),
-            territories,
+            source_trees,
         }
     }
 }

@@ -11,13 +11,13 @@ use crate::build::DoctestSource;
 use crate::model::{Frame, Identity, Race};
 
 const CRATE: &str = "rust_out";
-/// rustdoc's own offset is out by the attributes and imports that it adds or moves.
-const MOST_SLIP: i64 = 12;
+/// rustdoc's offset may be wrong by this many lines, for the attributes and imports that it adds or moves.
+const MAX_OFFSET_ERROR: i64 = 12;
 
 pub(crate) struct Relocation<'a> {
     source: &'a DoctestSource,
     root: &'a Path,
-    /// What to add to a line of the program.
+    /// Adding this to a line of the program gives the line in the file.
     offset: i64,
 }
 
@@ -81,7 +81,7 @@ fn best_offset(program: &str, holder: &str, rustdocs: i64) -> i64 {
         };
         program.lines().map(str::trim).zip(0..).filter(is_there).count()
     };
-    let near = rustdocs - MOST_SLIP..=rustdocs + MOST_SLIP;
+    let near = rustdocs - MAX_OFFSET_ERROR..=rustdocs + MAX_OFFSET_ERROR;
     near.max_by_key(|&offset| (matches(offset), -(offset - rustdocs).abs())).unwrap_or(rustdocs)
 }
 

@@ -13,13 +13,13 @@ type Constants = [Option<u32>; ARGUMENTS];
 pub(super) struct Transfer {
     pub(super) address: u64,
     pub(super) next: u64,
-    /// If it is a direct call.
+    /// A direct call has its target here.
     pub(super) callee: Option<u64>,
     /// The first arguments of a call, where they have been set to a constant since the last transfer.
     pub(super) constants: Constants,
 }
 
-/// Those of the code that starts at `address`.
+/// Returns the calls, jumps and returns in `code`, which starts at `address`.
 pub(super) fn transfers(architecture: Architecture, code: &[u8], address: u64) -> Vec<Transfer> {
     let mut constants = [None; ARGUMENTS];
     if architecture == Architecture::Aarch64 {

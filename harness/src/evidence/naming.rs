@@ -41,7 +41,7 @@ pub(crate) struct Namer {
 pub(crate) struct Named {
     pub(crate) race: Race,
     pub(crate) rules: Vec<String>,
-    /// The race's tests are all that share the start of a name, and some may have had no part in it.
+    /// A truncated thread name matched several tests, so some of the race's tests may have had no part in it.
     pub(crate) tests_are_guessed: bool,
 }
 
@@ -55,7 +55,7 @@ impl Namer {
         Self { sources: Sources::new(root.clone()), root, symbols: Symbols::default(), verbose, known_races }
     }
 
-    /// `None` where the C optimiser leaves room for doubt.
+    /// Returns `None` if GCC may have made up one of the accesses.
     pub(crate) fn name(&mut self, raw: &RawRace, filter: &Filter) -> Option<Named> {
         if speculation::may_be_made_up(raw, &mut self.symbols) {
             return None;
@@ -112,9 +112,9 @@ impl Namer {
         frames
     }
 
-    /// The callers of std's atomic type, or C that makes the operation itself, up to the next frame in std.
+    /// Returns the frames from the code that asked for an atomic operation up to the next frame in std.
     pub(crate) fn atomic_callers(&mut self, modules: &Modules, stack: &wire::Stack) -> Vec<Frame> {
-        // No more than name a site.
+        // A site is identified by this many frames.
         const MOST_CALLS: usize = 7;
         let frames = self.frames(modules, stack.addresses().take(MOST_CALLS));
         let is_atomic_type =
@@ -198,7 +198,7 @@ fn access_type(kind: Kind, is_reordered: bool) -> String {
     }
 }
 
-/// The runtime, the annotations, and start-up code that has no source.
+/// Whether the frame is in the runtime, in the annotations, or in start-up code that has no source.
 fn is_ours(frame: &Frame) -> bool {
     let name = frame.function.trim_start_matches('<');
     ["kcsan::", "kcsan_runtime::", "kcsan_harness::", "__kcsan_", "__tsan_", "__wrap_"]

@@ -86,7 +86,7 @@ extern "C" fn __tsan_vptr_read(address: usize) {
     check(address, size_of::<usize>(), Kind::READ);
 }
 
-/// A destructor stores the table that the object already has, which is the compiler's doing.
+/// The compiler makes a destructor store the vtable that the object already has. That is not a write.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __tsan_vptr_update(place: *const usize, new: usize) {
     // SAFETY: the program is about to write there.
@@ -95,7 +95,7 @@ unsafe extern "C" fn __tsan_vptr_update(place: *const usize, new: usize) {
     }
 }
 
-/// For objects that were built with these on. Stacks come from frame pointers.
+/// Some objects call these two hooks. They do nothing, since stacks come from frame pointers.
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_func_entry(_: usize) {}
 
@@ -123,12 +123,12 @@ copy_hooks!(__tsan_memcpy memcpy __tsan_memmove memmove);
 #[inline(never)]
 unsafe fn checked_copy(to: *mut c_void, from: *const c_void, size: usize, caller: Caller) -> *mut c_void {
     let local = thread::local();
-    // Another byte of the same call instruction, so that the two halves are two sites.
+    // The write takes another byte of the call instruction as its address, so that it is a site of its own.
     let mut halves = [
         (from as usize, Kind::READ, caller),
         (to as usize, Kind::WRITE, Caller { pc: caller.pc - 1, ..caller }),
     ];
-    // A sample falls to the half that comes first.
+    // The sampler picks the access that comes first, so the order is random.
     if local.random_below(2) == 0 {
         halves.reverse();
     }

@@ -43,7 +43,7 @@ extern "C" fn __kcsan_route(function: usize) -> usize {
     }
     let uninstrumented = &thread::local().uninstrumented;
     let index = uninstrumented.target_count.replace(uninstrumented.target_count.get().wrapping_add(1));
-    // A signal handler must find the place taken before it holds anything.
+    // The entry is reserved before it is written, or a signal handler could overwrite it.
     core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
     uninstrumented.targets[usize::from(index) % uninstrumented.targets.len()].set(function);
     __kcsan_routed_call as extern "C" fn() as usize
@@ -60,7 +60,7 @@ extern "C" fn routed_call(_: usize, stack: usize, return_address: usize) -> usiz
     let index = local.uninstrumented.target_count.get().wrapping_sub(1);
     let function =
         local.uninstrumented.targets[usize::from(index) % local.uninstrumented.targets.len()].get();
-    // As in `__kcsan_route`.
+    // The entry is read before it is freed, or a signal handler could overwrite it.
     core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
     local.uninstrumented.target_count.set(index);
     order::call_uninstrumented(local, stack, platform::code_address(return_address));
@@ -94,7 +94,7 @@ extern "C" fn system_call(kept: usize, _: usize, _: usize) -> usize {
     kept
 }
 
-/// Around assembly that makes calls.
+/// This hook and the next enclose assembly that makes calls.
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_unknown_begin() {
     order::begin_uninstrumented(thread::local());

@@ -24,7 +24,7 @@ fn read_file(process: u32, name: &[u8], mut read: impl FnMut(u8) -> bool) {
     }
 }
 
-/// The parent and the process group, or zeros.
+/// Returns the parent and the process group, or zeros.
 fn parent_and_group(process: u32) -> [u32; 2] {
     // They are the second and third fields after the name, which may itself hold a parenthesis.
     let (mut found, mut field) = ([0u32; 2], 0usize);
@@ -42,18 +42,19 @@ fn parent_and_group(process: u32) -> [u32; 2] {
     found
 }
 
-/// This process and its ancestors, nearest first. Last comes the leader of its group, for an orphan.
+/// Returns this process and its ancestors, nearest first. The group's leader comes last, in case we are an
+/// orphan.
 pub fn lineage() -> impl Iterator<Item = u32> {
     let parent = |&process: &u32| Some(parent_and_group(process)[0]).filter(|&parent| parent != 0);
     let leader = core::iter::once_with(|| parent_and_group(process_id())[1]);
     core::iter::successors(Some(process_id()), parent).take(MOST_ANCESTORS).chain(leader)
 }
 
-/// The value that a variable had when the nearest process of our lineage that has it was started.
+/// Looks a variable up in the initial environment of the nearest ancestor that has it.
 pub fn ancestral_variable<'a>(name: &CStr, value: &'a mut [u8]) -> Option<&'a CStr> {
     let name = name.to_bytes();
     let has_it = |process| {
-        // How much of the entry that is being read has matched, unless some of it has not.
+        // `matched` counts the bytes read of the current entry. It is `None` once the name has differed.
         let (mut matched, mut is_found) = (Some(0), false);
         read_file(process, b"/environ\0", |byte| {
             matched = match matched {

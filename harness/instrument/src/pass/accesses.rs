@@ -6,8 +6,8 @@ use super::emit::Emitter;
 use super::llvm::{Ref, Type, Value, attribute_kind, opcode, type_kind};
 use super::vectors;
 
-/// The start of the names of hooks that keep the general registers. They are slower to call, and much cheaper
-/// once the call is switched off.
+/// Hooks with this prefix preserve the general registers. They are slower to call, and much cheaper once the
+/// call is switched off.
 const KEEPING_REGISTERS: &str = "__kcsan_check_";
 const IN_STD: &str = "__kcsan_std_";
 const HOOKS: [&str; 4] = [KEEPING_REGISTERS, IN_STD, "__tsan_read", "__tsan_write"];
@@ -15,7 +15,8 @@ const HOOKS: [&str; 4] = [KEEPING_REGISTERS, IN_STD, "__tsan_read", "__tsan_writ
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
     Source,
-    /// Part of std, which was optimised before we saw it. It may load a static early, to no purpose.
+    /// The function is part of std, and was optimised before we saw it. So it may load a static
+    /// speculatively.
     Prebuilt,
 }
 
@@ -89,7 +90,7 @@ fn is_overwritten_by(read: Value, write: Value) -> bool {
         && !is_volatile(write)
 }
 
-/// What a function of libc or its intrinsic does to its first arguments. The length is the third.
+/// Returns how a libc function, or its intrinsic, accesses its first arguments. The third is the length.
 fn bulk_accesses(name: &str) -> &'static [&'static str] {
     match name.strip_prefix("llvm.").map_or(name, |name| name.split('.').next().unwrap_or(name)) {
         "memcpy" | "memmove" => &["write", "read"],
@@ -104,7 +105,7 @@ fn base_of(mut pointer: Value) -> Value {
         Some(expression) => llvm!(GetConstOpcode(expression) -> u32) == opcode::ELEMENT_POINTER,
         None => value.opcode() == opcode::ELEMENT_POINTER,
     };
-    // Unreachable code may define a pointer by itself.
+    // The loop is bounded, since unreachable code may define a pointer in terms of itself.
     for _ in 0..32 {
         if is_offset(pointer) {
             pointer = pointer.operand(0);

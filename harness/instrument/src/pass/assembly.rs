@@ -1,6 +1,6 @@
 //! What a piece of assembly may do to the order between threads.
 
-/// They neither touch memory nor order it.
+/// These instructions neither touch memory nor order it.
 const HINTS: [&str; 5] = ["nop", "pause", "yield", "isb", "prefetch"];
 const CALLS: [&str; 4] = ["call", "callq", "bl", "blr"];
 /// These intrinsics of a processor are atomic, though LLVM says that they touch only their argument.
@@ -14,7 +14,7 @@ pub enum Effect {
     None,
     CompilerFence,
     Unknown,
-    /// Hooks may run before it has ended.
+    /// The assembly makes calls, so hooks may run before it ends.
     UnknownWithCalls,
 }
 
@@ -65,7 +65,7 @@ pub fn is_rust_symbol(name: &str) -> bool {
         || (name.starts_with("_ZN") && hash.starts_with("17h") && hash.ends_with('E'))
 }
 
-/// A naked function has a Rust name, for which its callers trust it, so it must speak for itself.
+/// Callers take a Rust symbol to be instrumented, so a naked function must tell the runtime that it is not.
 pub fn announce_naked_functions(text: &str, triple: &[u8]) -> String {
     let announcement = match triple.starts_with(b"aarch64") {
         true => "stp x29, x30, [sp, #-16]!\nbl __kcsan_unknown_function\nldp x29, x30, [sp], #16\n",

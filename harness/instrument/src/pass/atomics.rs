@@ -23,7 +23,7 @@ const MODIFICATIONS: [&str; 11] = [
     "fetch_umin",
 ];
 
-/// From `LLVMAtomicOrdering` to C's `memory_order`.
+/// Converts an `LLVMAtomicOrdering` to C's `memory_order`.
 fn hook_order(ordering: u32) -> Order {
     match ordering {
         4 => Order::ACQUIRE,
@@ -34,7 +34,7 @@ fn hook_order(ordering: u32) -> Order {
     }
 }
 
-/// Empty for an instruction that is not atomic.
+/// Returns no orderings for an instruction that is not atomic.
 fn orderings(instruction: Value) -> Vec<u32> {
     match instruction.opcode() {
         opcode::COMPARE_EXCHANGE => vec![
@@ -87,7 +87,7 @@ pub fn hook(emitter: &Emitter, function: Value) {
     }
 }
 
-/// `None` for an operation that the runtime cannot perform.
+/// Returns `None` for an operation that the runtime cannot perform.
 fn replacement(emitter: &Emitter, instruction: Value, orders: &[Value]) -> Option<Value> {
     let operand = |index| instruction.operand(index);
     let (name, place, values) = match instruction.opcode() {

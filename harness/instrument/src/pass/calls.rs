@@ -17,7 +17,8 @@ pub fn mark(module: Module, settings: &Settings) {
     if functions.iter().any(|function| function.has_label(MARKED)) {
         return;
     }
-    // What LLVM's own pass has instrumented keeps its constructor, which tells the runtime so.
+    // LLVM's own pass instruments such a module. Its constructor stays `__tsan_init`, which tells the runtime
+    // that its calls are not marked.
     if functions.iter().any(|function| function.has_attribute(WHOLE_FUNCTION, "sanitize_thread")) {
         return;
     }
@@ -46,7 +47,7 @@ pub fn mark(module: Module, settings: &Settings) {
 }
 
 fn add_marker(emitter: &Emitter, function: Value) {
-    // The marker would move the entry off a wider alignment.
+    // The marker takes 16 bytes, so it would break a wider alignment.
     if llvm!(GetAlignment(function) -> u32) <= 16 {
         let words = [0, MARKER].map(|word| emitter.constant(64, word));
         llvm!(SetPrefixData(

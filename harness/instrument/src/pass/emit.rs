@@ -26,7 +26,7 @@ impl Emitter {
         llvm!(VoidTypeInContext(self.context) -> Type)
     }
 
-    /// `None` if this LLVM has no such attribute.
+    /// Returns `None` if this LLVM has no such attribute.
     fn attribute(&self, name: &str, value: u64) -> Option<Ref> {
         let kind = attribute_kind(name);
         (kind != 0).then(|| llvm!(CreateEnumAttribute(self.context, kind, value) -> Ref))
@@ -48,7 +48,7 @@ impl Emitter {
         llvm!(AddAttributeAtIndex(function, WHOLE_FUNCTION, attribute));
     }
 
-    /// What follows goes before `instruction`, with its place in the source.
+    /// Makes new code go before `instruction`, with its source location.
     pub fn before(&self, instruction: Value) -> &Self {
         llvm!(PositionBuilderBefore(self.builder, instruction));
         llvm!(SetCurrentDebugLocation2(self.builder, llvm!(InstructionGetDebugLoc(instruction) -> Ref)));
@@ -81,7 +81,7 @@ impl Emitter {
         call
     }
 
-    /// A hook across which the optimiser moves no access.
+    /// Calls a hook across which the optimiser moves no access.
     pub fn call(&self, name: &str, arguments: &[Value], result: Type) -> Value {
         self.call_declared(name, arguments, result, |_| ())
     }
@@ -97,7 +97,8 @@ impl Emitter {
         self.notify(name);
     }
 
-    /// A hook that only looks at the address in its first argument, and so does not hinder the optimiser.
+    /// Calls a hook that only looks at the address in its first argument, and so does not hinder the
+    /// optimiser.
     pub fn check(&self, name: &str, arguments: &[Value], keeps_registers: bool) {
         const ONLY_INACCESSIBLE_MEMORY: u64 = 3 << 2;
         const PRESERVE_MOST: u32 = 14;
@@ -115,7 +116,7 @@ impl Emitter {
         llvm!(SetInstructionCallConv(call, convention));
     }
 
-    /// Between integers, pointers and floats of one size, or from a narrower integer.
+    /// Converts between integers of any width, or between an integer and a pointer or float of its size.
     pub fn convert(&self, value: Value, to: Type) -> Value {
         use type_kind::{INTEGER, POINTER};
         let (builder, name) = (self.builder, c"".as_ptr());

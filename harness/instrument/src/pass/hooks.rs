@@ -27,7 +27,7 @@ pub fn insert(module: Module, settings: &Settings) {
     let emitter = Emitter::new(module);
     let functions = pending(module);
     for &function in &functions {
-        // Before inlining, which would hide the names.
+        // These steps go by function names, so they come before inlining.
         standard::adapt(&emitter, function);
         keep_wrapped_calls(&emitter, function);
         if function.has_attribute(WHOLE_FUNCTION, SANITIZED) {
@@ -56,7 +56,7 @@ pub fn insert(module: Module, settings: &Settings) {
     }
 }
 
-/// The optimiser would put its own code, which has no hooks, in place of a call to `strlen`.
+/// The optimiser would expand a call such as `strlen` in place, with no hook.
 fn keep_wrapped_calls(emitter: &Emitter, function: Value) {
     for call in function.instructions() {
         if kcsan_abi::WRAPPED.contains(&call.callee_name()) {
@@ -72,7 +72,7 @@ fn finish(emitter: &Emitter, function: Value) {
     emitter.add_label(function, "frame-pointer", "all");
     // rustc leaves the probes out under a sanitizer, and a large frame then steps over the stack's guard.
     emitter.add_label(function, "probe-stack", "inline-asm");
-    // What the optimiser had concluded of the function may no longer hold.
+    // The hooks invalidate what the optimiser had inferred about the function.
     for stale in ["memory", "speculatable"] {
         llvm!(RemoveEnumAttributeAtIndex(function, WHOLE_FUNCTION, attribute_kind(stale)));
     }

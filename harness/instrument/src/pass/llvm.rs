@@ -18,7 +18,7 @@ pub fn next_symbol(name: &CStr) -> Option<*mut c_void> {
     Some(unsafe { dlsym(NEXT, name.as_ptr()) }).filter(|symbol| !symbol.is_null())
 }
 
-/// The second is the youngest function that the pass needs.
+/// `LLVMRunPassesOnFunction` is the newest function that the pass needs.
 pub fn is_loaded() -> bool {
     [c"LLVMContextCreate", c"LLVMRunPassesOnFunction"].into_iter().all(|name| next_symbol(name).is_some())
 }
@@ -87,9 +87,9 @@ pub struct Block(Ref);
 #[derive(Clone, Copy)]
 pub struct Location(Ref);
 
-/// LLVM owns the text, for as long as nobody changes what it belongs to.
+/// LLVM owns the text, which stays valid until its owner is changed.
 pub fn text(get: impl FnOnce(*mut usize) -> *const u8) -> &'static str {
-    // Some functions write only the low half.
+    // The length starts at 0, since some functions write only its low 32 bits.
     let mut length = 0;
     let start = get(&raw mut length);
     if start.is_null() {
@@ -118,7 +118,7 @@ pub fn is_running_passes() -> bool {
     RUNNING_PASSES.get()
 }
 
-/// A pipeline that this LLVM cannot parse is left out. Ours only make the code faster.
+/// A pipeline that this LLVM cannot parse is skipped. That is safe, since ours only make the code faster.
 fn run(passes: impl FnOnce(Ref) -> Ref) {
     let options = llvm!(CreatePassBuilderOptions() -> Ref);
     RUNNING_PASSES.set(true);
@@ -141,7 +141,7 @@ impl Module {
         unsafe { CStr::from_ptr(triple) }
     }
 
-    /// Those that have a body.
+    /// Returns the functions that have a body.
     pub fn definitions(self) -> Vec<Value> {
         let all = chain(llvm!(GetFirstFunction(self) -> Ref), |last| llvm!(GetNextFunction(last) -> Ref));
         all.map(Value).filter(|function| !function.is_declaration()).collect()
@@ -199,7 +199,7 @@ impl Value {
         llvm!(TypeOf(self) -> Type)
     }
 
-    /// 0 for what is no instruction.
+    /// Returns 0 for a value that is not an instruction.
     pub fn opcode(self) -> u32 {
         llvm!(GetInstructionOpcode(self) -> u32)
     }
@@ -233,7 +233,7 @@ impl Value {
         llvm!(GetCalledValue(self) -> Self)
     }
 
-    /// Empty unless this calls a function directly.
+    /// Returns an empty name unless this is a direct call.
     pub fn callee_name(self) -> &'static str {
         if self.is_call() && self.callee().is_function() { self.callee().name() } else { "" }
     }
@@ -258,7 +258,7 @@ impl Value {
         !llvm!(GetEnumAttributeAtIndex(self, index, attribute_kind(name)) -> Ref).is_null()
     }
 
-    /// Of a function.
+    /// Optimises this function alone.
     pub fn run_passes(self, pipeline: &CStr) {
         run(|options| llvm!(RunPassesOnFunction(self, pipeline.as_ptr(), NULL, options) -> Ref));
     }
@@ -289,13 +289,13 @@ impl Value {
         ))
     }
 
-    /// Of an instruction: its own, and those of the calls through which it was inlined.
+    /// Returns an instruction's own location, and those of the calls through which it was inlined.
     pub fn locations(self) -> impl Iterator<Item = Location> {
         let own = llvm!(InstructionGetDebugLoc(self) -> Ref);
         chain(own, |inner| llvm!(DILocationGetInlinedAt(inner) -> Ref)).map(Location)
     }
 
-    /// Of a function.
+    /// Returns the source file of a function.
     pub fn file(self) -> &'static str {
         text(|length| llvm!(GetDebugLocFilename(self, length) -> *const u8))
     }

@@ -32,7 +32,7 @@ static SETTINGS: OnceLock<Settings> = OnceLock::new();
 #[unsafe(link_section = ".init_array")]
 static ON_LOAD: extern "C" fn() = on_load;
 
-/// Scripts and rustup's proxy get the library too, and pass it on to the process that has LLVM.
+/// Wrapper scripts and rustup's proxy load this library too. They leave the environment for the real rustc.
 pub extern "C" fn on_load() {
     let Ok(job) = env::var(pass_protocol::JOB) else { return };
     if !llvm::is_loaded() {
@@ -56,7 +56,7 @@ pub extern "C" fn on_load() {
     _ = SETTINGS.set(settings);
 }
 
-/// The function of that name in LLVM itself.
+/// Looks up LLVM's own definition of a function that we intercept.
 fn original(name: &CStr) -> *mut c_void {
     llvm::next_symbol(name).expect("rustc calls it, so LLVM has it")
 }
@@ -65,7 +65,8 @@ fn original(name: &CStr) -> *mut c_void {
 #[repr(C)]
 pub struct PreservedAnalyses([usize; 4]);
 
-/// `llvm::ModulePassManager::run`. Its result points into itself, so it must be made in the caller's place.
+/// Intercepts `llvm::ModulePassManager::run`. Its result points into itself and cannot be moved, so this
+/// function ends in a jump.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 #[unsafe(naked)]
 #[cfg_attr(
@@ -90,14 +91,14 @@ pub extern "C" fn optimise(manager: Ref, module: Module, analyses: Ref) -> Prese
 }
 
 extern "C" fn before_optimising(module: Module) -> *mut c_void {
-    // The passes that we run ourselves come through here too, where LLVM is not bound to itself.
+    // Our own pipelines arrive here too, unless LLVM was linked with `-Bsymbolic`.
     if let Some(settings) = SETTINGS.get().filter(|_| !llvm::is_running_passes()) {
         hooks::insert(module, settings);
     }
     original(c"_ZN4llvm11PassManagerINS_6ModuleENS_15AnalysisManagerIS1_JEEEJEE3runERS1_RS3_")
 }
 
-/// `llvm::legacy::PassManager::run`, which generates code.
+/// Intercepts `llvm::legacy::PassManager::run`, which generates code.
 #[cfg_attr(kcsan_pass, unsafe(export_name = "_ZN4llvm6legacy11PassManager3runERNS_6ModuleE"))]
 pub extern "C" fn generate(manager: Ref, module: Module) -> bool {
     if let Some(settings) = SETTINGS.get() {

@@ -3,7 +3,8 @@
 use super::emit::Emitter;
 use super::llvm::{Value, opcode};
 
-/// The ends of the allocator's mangled names, and the hooks that get the real function as a last argument.
+/// Each pair is the end of an allocator function's mangled name, and its hook. The hook gets the real
+/// function as a last argument.
 const ALLOCATOR: [(&str, &str); 4] = [
     ("___rust_alloc", "__kcsan_rust_alloc"),
     ("___rust_alloc_zeroed", "__kcsan_rust_alloc_zeroed"),

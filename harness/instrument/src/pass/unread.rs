@@ -6,7 +6,8 @@
 use super::accesses::{is_plain, is_volatile};
 use super::llvm::{Value, opcode};
 
-/// Must see the code as rustc wrote it, where a value that the program names is still stored for the debugger.
+/// This must run before any optimisation. Until then, a value that the program names is stored for the
+/// debugger, and so counts as used.
 pub fn drop_loads(function: Value) {
     let is_unread = |&load: &Value| {
         load.opcode() == opcode::LOAD && is_plain(load) && !is_volatile(load) && is_unused(load)

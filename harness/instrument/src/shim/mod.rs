@@ -1,4 +1,4 @@
-//! Stands in for rustc, the C compilers, their assembler, rustdoc and the test runner, by the name that it is called.
+//! Wraps rustc, the C compilers, their assembler, rustdoc and the test runner, by the name that it is called.
 
 mod c;
 mod doctest;

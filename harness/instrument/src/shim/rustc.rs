@@ -45,7 +45,7 @@ impl Arguments {
         self.values("--crate-type").flat_map(|list| list.split(',')).collect()
     }
 
-    /// `Some(true)` for a shared library, `Some(false)` for an executable.
+    /// Returns `Some(true)` for a shared library, and `Some(false)` for an executable.
     fn links(&self) -> Option<bool> {
         let types = self.crate_types();
         let executable =
@@ -61,7 +61,7 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
     let is_for_target = is_doctest
         || (arguments.has("--json")
             && (arguments.has("--target") || is_native_proc_macro_test(tools, &arguments)));
-    // A cache would answer with what it built for another pass.
+    // sccache does not know of the pass, and would return code that was built without it.
     let is_cache = |wrapper: &OsStr| Path::new(wrapper).file_stem().is_some_and(|name| name == "sccache");
     let wrapper = tools
         .settings
@@ -90,12 +90,13 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
     if arguments.has("--check-cfg") {
         rustc.arg("--check-cfg=cfg(kcsan)");
     }
-    // Less than this leaves inlined functions without their paths.
+    // With less debug information, inlined functions lack their module paths.
     if !matches!(arguments.codegen_option("debuginfo"), Some("2" | "full")) {
         rustc.arg("-Cdebuginfo=1");
     }
     if let Some(shared) = arguments.links() {
-        // The first is the runtime. It goes before the libraries, as libgcc has a `__wrap_pthread_create` too.
+        // The first argument is the runtime. It goes before the libraries, since libgcc defines
+        // `__wrap_pthread_create` too.
         for (index, argument) in tools.link_arguments(shared).enumerate() {
             let flag = if index == 0 { "-Zpre-link-arg=" } else { "-Clink-arg=" };
             rustc.arg([OsStr::new(flag), argument].into_iter().collect::<OsString>());
@@ -131,7 +132,8 @@ fn has_foreign_crates(tools: &Tools, arguments: &Arguments) -> bool {
     })
 }
 
-/// Returns the pass, which must stay open: the loader would split its own path at spaces.
+/// Returns the open pass, which must outlive rustc. It is loaded by descriptor, since `LD_PRELOAD` cannot
+/// hold a path with a space.
 fn preload_pass(tools: &Tools, arguments: &Arguments, rustc: &mut Command) -> io::Result<fs::File> {
     let pass = fs::File::open(tools.settings.all(key::PASS).next().unwrap_or_default())?;
     let mut preload = OsString::from(format!("/proc/{}/fd/{}", std::process::id(), pass.as_raw_fd()));
@@ -173,7 +175,8 @@ fn output_stem(arguments: &Arguments) -> Option<PathBuf> {
     Some(Path::new(directory).join(format!("{name}{suffix}")))
 }
 
-/// Lets `orderings` ask for the crate's MIR, which no other command should wait for.
+/// Records the call, so that `orderings` can repeat it to get the crate's MIR. Other commands never pay for
+/// that.
 fn note_replay(tools: &Tools, arguments: &Arguments, stem: &Path) -> io::Result<()> {
     let (mut entries, mut words) = (Entries::default(), arguments.0.iter().peekable());
     while let Some(word) = words.next() {
@@ -185,7 +188,7 @@ fn note_replay(tools: &Tools, arguments: &Arguments, stem: &Path) -> io::Result<
     }
     entries.extend(key::ARGUMENT, tools.settings.all(key::RUSTC_FLAG));
     entries.extend(key::DIRECTORY, [env::current_dir()?]);
-    // Only what the crate or its macros may read, since others may be secrets.
+    // We keep only the variables that the crate or its macros may read, since others may hold secrets.
     let dependencies = fs::read_to_string(stem.with_extension("d")).unwrap_or_default();
     let is_read = |name: &str| {
         ["CARGO_PKG_", "CARGO_MANIFEST_", "CARGO_CRATE_", "OUT_DIR"]

@@ -21,7 +21,7 @@ impl Tools {
         env::var(protocol::opt_out_variable(&env::var("CARGO_PKG_NAME").unwrap_or_default())).is_ok()
     }
 
-    /// What the C compiler needs in order to link instrumented code.
+    /// Returns the arguments that a C compiler needs to link instrumented code.
     pub fn link_arguments(&self, shared: bool) -> impl Iterator<Item = &OsStr> {
         self.settings.all(if shared { key::LINK_SHARED } else { key::LINK_EXECUTABLE })
     }
@@ -54,7 +54,7 @@ pub fn filter(mut program: Command, input: &[u8]) -> io::Result<Output> {
     })
 }
 
-/// A file name for `value`.
+/// Returns a file name that stands for `value`.
 pub fn hash(value: impl Hash) -> String {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);

@@ -14,11 +14,11 @@ use crate::model::{FilterUse, Race, Suppression};
 
 const NOT_WHITELISTED: &str = "not on the whitelist";
 
-/// A file or directory of sources. The innermost that holds a file decides.
+/// A file or directory of sources. The innermost one that holds a file says whether it is checked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Territory {
+pub(crate) struct SourceTree {
     pub(crate) path: PathBuf,
-    /// What the user opted out, or `None` for code that is checked.
+    /// This is the name by which the user opted it out, or `None` for code that is checked.
     pub(crate) opted_out_as: Option<String>,
 }
 
@@ -26,7 +26,7 @@ pub(crate) struct Territory {
 pub(crate) struct Filter {
     pub(crate) root: PathBuf,
     pub(crate) rules: Vec<Rule>,
-    pub(crate) territories: Vec<Territory>,
+    pub(crate) source_trees: Vec<SourceTree>,
 }
 
 impl Filter {
@@ -63,14 +63,14 @@ impl Filter {
 
     fn opt_out_of(&self, file: &Path) -> Option<&String> {
         let file = self.root.join(file);
-        let holding = self.territories.iter().filter(|territory| file.starts_with(&territory.path));
+        let holding = self.source_trees.iter().filter(|tree| file.starts_with(&tree.path));
         holding
-            .max_by_key(|territory| (territory.path.components().count(), territory.opted_out_as.is_some()))?
+            .max_by_key(|tree| (tree.path.components().count(), tree.opted_out_as.is_some()))?
             .opted_out_as
             .as_ref()
     }
 
-    /// The labels of all rules that match, so that one in another's shadow is not called unused.
+    /// Returns the label of every rule that matches, so that an overlapping rule is not reported as unused.
     pub(crate) fn matching(&self, race: &Race) -> Vec<String> {
         self.rules.iter().filter(|rule| rule.matches(race, &self.root)).map(Rule::label).collect()
     }
@@ -114,12 +114,12 @@ mod tests {
 
     #[test]
     fn a_package_inside_an_opted_out_one_is_still_checked() {
-        let territory = |path: &str, name: Option<&str>| Territory {
+        let tree = |path: &str, name: Option<&str>| SourceTree {
             path: path.into(),
             opted_out_as: name.map(Into::into),
         };
-        let territories = vec![territory("/w", Some("root")), territory("/w/app", None)];
-        let filter = Filter { root: "/w".into(), rules: Vec::new(), territories };
+        let source_trees = vec![tree("/w", Some("root")), tree("/w/app", None)];
+        let filter = Filter { root: "/w".into(), rules: Vec::new(), source_trees };
         assert_eq!(filter.suppression(&race(&[&["app::f"]]), true), None);
         assert_eq!(filter.suppression(&race(&[&["other::f"]]), true).unwrap().rule, "uninstrumented:root");
     }

@@ -9,7 +9,7 @@ pub(crate) struct Place {
     pub(crate) column: u32,
 }
 
-/// What can be weakened on its own.
+/// The acquire or the release part of an ordering, which can be weakened on its own.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Half {
     pub(crate) place: Place,
@@ -44,7 +44,7 @@ pub(crate) fn halves(place: &Place, operation: Operation, [order, failure]: [Ord
     present.map(|(_, bit, order)| Half { place: place.clone(), bit, ordering: name(order) }).collect()
 }
 
-/// For the name of one of Rust's methods, and for the end of a hook's.
+/// `name` is that of a Rust method, or the end of a hook's.
 pub(super) fn operation_of(name: &str) -> Operation {
     match name {
         "load" => Operation::LOAD,

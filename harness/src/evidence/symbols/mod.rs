@@ -29,7 +29,7 @@ impl Symbols {
             .map(|module| (module, address - bias))
     }
 
-    /// The frames of a stack of return addresses, up to the first that is none.
+    /// Returns the frames of a stack, up to the first address that lies in no module.
     pub(crate) fn frames(
         &mut self,
         modules: &Modules,
@@ -53,7 +53,7 @@ impl Symbols {
         frames
     }
 
-    /// An emulator gives the program a libc that is not at that path for us.
+    /// Under an emulator, the program's libc has a path that does not exist for us.
     fn is_in_absent_libc(&self, modules: &Modules, address: u64) -> bool {
         is_in_libc(modules, address)
             && file_at(modules, address).is_some_and(|(_, path)| matches!(self.modules.get(path), Some(None)))

@@ -113,7 +113,7 @@ impl Module {
         self.symbol(address).map(|symbol| symbol.name)
     }
 
-    /// Where each function starts that rustc did not compile.
+    /// Returns the address of each function that rustc did not compile.
     pub(crate) fn foreign_functions(&self) -> impl Iterator<Item = u64> {
         let may_be_foreign = |symbol: &&Symbol| {
             !symbol.is_data && !symbol.name.starts_with("_R") && !symbol.name.contains("17h")
@@ -140,7 +140,7 @@ impl Module {
         Some((self.file.architecture(), self.bytes_at(start)?.get(..(end - start) as usize)?, start))
     }
 
-    /// Innermost first. Files are as the compiler named them.
+    /// Returns the innermost frame first, with files as the compiler named them.
     pub(crate) fn frames(&self, address: u64) -> Vec<Frame> {
         self.frames.borrow_mut().entry(address).or_insert_with(|| self.look_up(address)).clone()
     }

@@ -8,9 +8,9 @@ use crate::model::{Frame, Site};
 
 const LARGEST_FILE: u64 = 64 << 20;
 const LONGEST_QUOTE: usize = 240;
-/// How many accessors in a row are looked through.
+/// The search for a site skips at most this many accessors in a row.
 const MOST_ACCESSORS: usize = 3;
-/// The lines of an accessor, from its signature to its closing brace, that hold more than a brace.
+/// An accessor has at most this many lines, counting its signature and not its lone braces.
 const ACCESSOR_LINES: usize = 2;
 
 pub(crate) struct Sources {
@@ -44,7 +44,7 @@ impl Sources {
             self.lines(frame).map(|(lines, index)| lines[index].trim().chars().take(LONGEST_QUOTE).collect());
     }
 
-    /// Finds the code that means the access, and quotes the frames up to it.
+    /// Finds the frame that the access is attributed to, and quotes the source of the frames up to it.
     pub(crate) fn site(&mut self, frames: &mut [Frame], variable: Option<&str>) -> Site {
         let variable = variable.and_then(|path| path.rsplit("::").next());
         let mut site = Site { function: "std".into(), statement: String::new() };
@@ -91,7 +91,7 @@ fn is_accessor(lines: &[String], index: usize, function: &str) -> bool {
     let code = |at: usize| without_comment(&lines[at]);
     let parameters = |line: &str| {
         let (_, rest) = line.split_once(&format!("fn {name}")).or_else(|| {
-            // C has no keyword for it, but a definition has a type before its name, and a call does not.
+            // C has no `fn` keyword, but a definition has a type before its name and a call does not.
             let is_type = |text: &str| text.chars().all(|c| c.is_alphanumeric() || " \t_*&:<>".contains(c));
             line.split_once(name).filter(|(before, _)| is_type(before) && !line.ends_with(';'))
         })?;

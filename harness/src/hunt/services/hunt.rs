@@ -73,7 +73,7 @@ impl Hunt<'_> {
         outcome
             .checked
             .not_instrumented
-            .extend(self.filter.territories.iter().filter_map(|territory| territory.opted_out_as.clone()));
+            .extend(self.filter.source_trees.iter().filter_map(|tree| tree.opted_out_as.clone()));
         if self.config.flag(Key::Strict) {
             outcome.warnings.extend(limitations::warnings(
                 lock(&self.coverage).limitations,

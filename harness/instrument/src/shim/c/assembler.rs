@@ -1,4 +1,4 @@
-//! Stands in for the assembler that a compiler runs, and marks the assembly on its way there.
+//! Wraps the assembler that a compiler runs, and marks the assembly on its way there.
 //!
 //! The compiler still reads its own command line, so every form of it works. One that never calls
 //! us leaves an unmarked object, which the runtime recognises.
@@ -14,14 +14,14 @@ use super::{clang, marking};
 use crate::protocol::folder;
 use crate::shim::tools::{Tools, command, exec, filter};
 
-/// The compiler's family and then the words that run the real assembler, each on a line.
+/// This variable holds the compiler's family and then the real assembler's command, one word to a line.
 const ASSEMBLER_VARIABLE: &str = "KCSAN_ASSEMBLER";
 const CLANG: &str = "clang";
 /// The GNU assembler's options whose value is the next argument.
 const WITH_VALUE: [&str; 7] = ["-o", "-I", "--defsym", "-defsym", "--MD", "-MD", "--debug-prefix-map"];
 
 /// Makes the compiler that `command` runs call us.
-pub(super) fn stand_in(command: &mut Command, tools: &Tools, compiler: &Compiler) {
+pub(super) fn intercept(command: &mut Command, tools: &Tools, compiler: &Compiler) {
     let family = OsStr::new(if compiler.family == Family::Clang { CLANG } else { "gcc" });
     let lines: Vec<&[u8]> = [family]
         .into_iter()
@@ -76,7 +76,7 @@ pub fn wrap(arguments: &[OsString]) -> io::Result<ExitCode> {
     Ok(if output.status.success() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// Takes out the input file. With none, or with `-`, the input is the standard one.
+/// Separates the input file from the options. `None` stands for standard input.
 fn split_input(arguments: &[OsString]) -> (Vec<OsString>, Option<OsString>) {
     let is_value =
         |index: usize| index > 0 && WITH_VALUE.iter().any(|option| arguments[index - 1] == *option);

@@ -19,7 +19,7 @@ const DEEPEST_RESPONSE_FILE: usize = 16;
 pub enum Product {
     /// Preprocessed source, dependencies or only diagnostics.
     Text,
-    /// Or assembly, or a precompiled header.
+    /// An object file, assembly or a precompiled header.
     Object,
     Executable,
     SharedLibrary,
@@ -125,7 +125,7 @@ fn expand(words: Vec<OsString>, depth: usize) -> Vec<OsString> {
     words.into_iter().flat_map(expand_one).collect()
 }
 
-/// GCC's rules: both kinds of quote group, and a backslash escapes anything.
+/// This follows GCC: both kinds of quote group words, and a backslash escapes anything.
 fn split_response_file(text: &[u8]) -> Vec<OsString> {
     let (mut words, mut word, mut quote) = (Vec::new(), Vec::new(), None);
     let mut bytes = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).iter().copied();

@@ -8,7 +8,7 @@ use std::{env, fs, io};
 use super::clang;
 use super::command_line::{CommandLine, Product};
 use super::marking::{self, Processor};
-use super::stand_in::StandIn;
+use super::real_compiler::RealCompiler;
 use crate::shim::tools::{Tools, cannot_run, hash};
 
 const GCC_FLAGS: &[&str] = &[
@@ -19,8 +19,8 @@ const GCC_FLAGS: &[&str] = &[
     "-fno-hoist-adjacent-loads",
     "-Wno-tsan",
 ];
-/// As builtins, these may be expanded with no hook, or into a comparison that reads further. `strlen`
-/// stays one, since programs use it in constants.
+/// As builtins, these may be expanded with no hook, or into a comparison that reads too far. `strlen` stays a
+/// builtin, since programs use it in constants.
 const CALLED: &str = "
     memcpy memmove memset memcmp bcmp bcopy bzero mempcpy
     strcmp strncmp strcasecmp strncasecmp strcpy stpcpy strncpy stpncpy strcat strncat";
@@ -49,9 +49,9 @@ pub struct Compiler {
 }
 
 impl Compiler {
-    /// Returns `None` unless the compiler makes code for the target, as one for helper programs need not.
-    pub fn probe(tools: &Tools, stand_in: &StandIn, line: &CommandLine) -> io::Result<Option<Self>> {
-        let ask = |question| ask(tools, stand_in, &line.machine_options, question);
+    /// Returns `None` if the compiler is not for the target. A script may use such a one for its own tools.
+    pub fn probe(tools: &Tools, real: &RealCompiler, line: &CommandLine) -> io::Result<Option<Self>> {
+        let ask = |question| ask(tools, real, &line.machine_options, question);
         let macros = ask(&["-dM", "-E", "-x", "c", "/dev/null"])?;
         let value = |name: &str| {
             macros
@@ -66,7 +66,7 @@ impl Compiler {
             return Ok(None);
         };
         if value("__clang__").is_some() {
-            let words = [&stand_in.0[..], &line.machine_options, &line.assembler_options].concat();
+            let words = [&real.0[..], &line.machine_options, &line.assembler_options].concat();
             return Ok(Some(Self { family: Family::Clang, processor, assembler: words }));
         }
         let Some(major) = value("__GNUC__").and_then(|major| major.parse().ok()) else { return Ok(None) };
@@ -74,7 +74,7 @@ impl Compiler {
         Ok(Some(Self { family: Family::Gcc { major }, processor, assembler }))
     }
 
-    /// The flags that go before the user's.
+    /// Adds the flags that go before the user's.
     pub fn add_sanitizer(&self, command: &mut Command, line: &CommandLine) {
         command.args(CALLED.split_ascii_whitespace().map(|name| format!("-fno-builtin-{name}")));
         let Family::Gcc { major } = self.family else {
@@ -87,7 +87,8 @@ impl Compiler {
         if major >= FIRST_GCC_WITH_PARAMETERS {
             command
                 .args(["--param=tsan-distinguish-volatile=1", "--param=builtin-string-cmp-inline-length=0"]);
-            // The exit hook prevents tail calls. Where there are none, the pair shows which functions have hooks.
+            // The exit hook would prevent tail calls. Unoptimised code has none, and there the entry and exit
+            // hooks show which functions are instrumented.
             command.args(line.is_optimised.then_some("--param=tsan-instrument-func-entry-exit=0"));
         }
     }
@@ -98,7 +99,7 @@ impl Compiler {
         command.args(past_driver).arg("-include").args(past_driver).arg(prelude);
     }
 
-    /// The flags that go after the user's, so that they win.
+    /// Adds the flags that go after the user's, so that they win.
     pub fn add_overrides(&self, command: &mut Command, line: &CommandLine) {
         let is_clang = self.family == Family::Clang;
         let own = if is_clang { CLANG_OVERRIDES } else { GCC_OVERRIDES };
@@ -111,14 +112,14 @@ impl Compiler {
     }
 }
 
-/// What the compiler prints, or nothing if it fails. It is asked once for each set of tools.
-fn ask(tools: &Tools, stand_in: &StandIn, options: &[OsString], question: &[&str]) -> io::Result<String> {
-    let name = hash((stand_in, options, question, env::var_os("PATH")));
+/// Returns what the compiler prints, or nothing if it fails. The answer is cached with the tools.
+fn ask(tools: &Tools, real: &RealCompiler, options: &[OsString], question: &[&str]) -> io::Result<String> {
+    let name = hash((real, options, question, env::var_os("PATH")));
     let cache = tools.directory.join(format!("{name}.answer"));
     if let Ok(answer) = fs::read_to_string(&cache) {
         return Ok(answer);
     }
-    let mut command = stand_in.command()?;
+    let mut command = real.command()?;
     command.args(options).args(question).stdin(Stdio::null());
     let output = command.output().map_err(|error| cannot_run(&command, &error))?;
     if !output.status.success() {

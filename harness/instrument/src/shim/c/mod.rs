@@ -1,10 +1,10 @@
-//! Stands in for the C and C++ compilers, and instruments what build scripts compile for the target.
+//! Wraps the C and C++ compilers, and instruments what build scripts compile for the target.
 
 mod clang;
 mod command_line;
 mod compiler;
 mod marking;
-mod stand_in;
+mod real_compiler;
 
 pub mod assembler;
 
@@ -16,21 +16,21 @@ use std::{env, fs, io};
 
 use self::command_line::{CommandLine, Product};
 use self::compiler::Compiler;
-use self::stand_in::StandIn;
+use self::real_compiler::RealCompiler;
 use crate::protocol::key;
 use crate::shim::stripping;
 use crate::shim::tools::{Tools, exec, hash};
 
 /// `name` is the one that the shim was called by.
 pub fn wrap(tools: &Tools, name: &str, arguments: &[OsString]) -> io::Result<ExitCode> {
-    let (stand_in, arguments) = StandIn::resolve(tools, name, arguments);
-    let mut command = stand_in.command()?;
+    let (real, arguments) = RealCompiler::resolve(tools, name, arguments);
+    let mut command = real.command()?;
     let line = CommandLine::read(arguments);
-    let Some(output) = target_output(tools).filter(|_| line.has_inputs && !StandIn::is_nested()) else {
+    let Some(output) = target_output(tools).filter(|_| line.has_inputs && !RealCompiler::is_nested()) else {
         command.args(arguments);
         return exec(command);
     };
-    match Compiler::probe(tools, &stand_in, &line)? {
+    match Compiler::probe(tools, &real, &line)? {
         Some(compiler) => {
             note_build(tools, &output)?;
             add_arguments(&mut command, tools, &compiler, &line, arguments);
@@ -72,16 +72,16 @@ fn add_arguments(
     let links = matches!(line.product, Product::Executable | Product::SharedLibrary);
     if instruments {
         compiler.add_sanitizer(command, line);
-        // Scripts read what the preprocessor prints.
+        // The prelude stays out of preprocessor output, which scripts parse.
         if line.product != Product::Text {
             compiler.add_prelude(command.arg("-g1"), &tools.directory.join("prelude.h"));
-            assembler::stand_in(command, tools, compiler);
+            assembler::intercept(command, tools, compiler);
         }
     }
-    // Ours go before a `--`.
+    // Our options must go before a `--`.
     let (options, inputs) =
         arguments.split_at(arguments.iter().position(|argument| argument == "--").unwrap_or(arguments.len()));
-    // The runtime would stand in front of a static libc's calls to itself, from before threads work.
+    // In a static link, the runtime would intercept libc's calls to itself before thread-locals work.
     let is_static = |option: &OsStr| option == "-static" || option == "-static-pie";
     // Reports need source lines, and the harness needs GCC's record of its flags.
     let hides_source = |option: &OsStr| option == "-g0" || option == "-gno-record-gcc-switches";

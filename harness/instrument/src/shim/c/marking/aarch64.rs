@@ -17,10 +17,11 @@ fn load(register: &str, symbol: &str) -> String {
 impl Processor for Aarch64 {
     fn compiler_flags(&self, is_clang: bool) -> &'static [&'static str] {
         if is_clang {
-            // It writes a tail call as it does a jump through a table, and outlined code keeps no convention.
+            // Clang writes a jump through a table just like a tail call, and its outlined code follows no
+            // calling convention.
             &["-fno-jump-tables", "-mno-outline"]
         } else {
-            // Or it would call hooks and libc through registers.
+            // Without this, GCC would call hooks and libc through registers.
             &["-fplt"]
         }
     }
@@ -63,7 +64,7 @@ impl Processor for Aarch64 {
             "blr" => Some(Transfer::Call(Target::Operand(operand))),
             "br" => match instruction.is_local_by_pattern() {
                 Some(true) => None,
-                None if function.has_computed_goto => Some(Transfer::Doubtful),
+                None if function.has_computed_goto => Some(Transfer::JumpOrTailCall),
                 _ => Some(Transfer::TailCall(Target::Operand(operand))),
             },
             _ => None,

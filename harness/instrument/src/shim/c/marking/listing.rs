@@ -9,13 +9,13 @@ pub struct Listing<'a> {
     pub lines: Vec<(&'a str, Line<'a>)>,
     pub functions: Vec<Function<'a>>,
     pub weak: HashSet<&'a str>,
-    /// What is defined here, in inline assembly too, and not exported.
+    /// These symbols are defined in this file, perhaps in inline assembly, and are not exported.
     pub local: HashSet<&'a str>,
 }
 
 pub enum Line<'a> {
     Instruction(Instruction<'a>),
-    /// The first line of a block, with the statements of all of it.
+    /// The first line of a block holds the statements of the whole block.
     InlineAssembly(Vec<&'a str>),
     Other,
 }
@@ -31,7 +31,7 @@ pub struct Instruction<'a> {
 #[derive(Default)]
 pub struct Function<'a> {
     pub name: &'a str,
-    /// The first is its label.
+    /// The first line is the function's label.
     pub lines: Range<usize>,
     pub alignment: usize,
     pub has_unwind_table: bool,
@@ -48,7 +48,7 @@ impl<'a> Line<'a> {
 }
 
 impl Instruction<'_> {
-    /// What GCC's `-dp` says of an indirect jump: whether it stays in its function. `None` under Clang.
+    /// Whether an indirect jump stays in its function, by the comment that GCC's `-dp` adds. Clang has none.
     pub fn is_local_by_pattern(&self) -> Option<bool> {
         let (_, pattern) = self.comment.rsplit_once("[c=")?;
         Some(["tablejump", "indirect_jump", "casesi"].iter().any(|name| pattern.contains(name)))

@@ -23,7 +23,7 @@ use crate::callees::{self, Callee};
 
 /// These pass their arguments in the registers that marking uses.
 const ODD_CALLEES: [&str; 4] = ["__morestack", "__llvm_retpoline", "__x86_indirect_thunk", "__llvm_slsblr"];
-/// What takes the place of a function that the linker does not wrap.
+/// The linker does not wrap these functions, so their calls are renamed.
 const RENAMED: [(&str, &str); 6] = [
     ("__tsan_init", "__kcsan_init"),
     ("memcpy", "__tsan_memcpy"),
@@ -45,14 +45,14 @@ pub fn processor_named(architecture: &str) -> Option<&'static dyn Processor> {
 
 /// Returns `None` for assembly that has no hooks, or that we cannot read with certainty.
 pub fn mark(text: &[u8], processor: &dyn Processor) -> Option<Vec<u8>> {
-    // As Latin-1, so that every byte comes through.
+    // The text is read as Latin-1, so that every byte survives.
     let text: String = text.iter().map(|&byte| char::from(byte)).collect();
     if !text.contains("__tsan_init") || ODD_CALLEES.iter().any(|name| text.contains(name)) {
         return None;
     }
     let listing = Listing::read(&text, processor.comment())?;
     let (hooked, plain): (Vec<&Function>, Vec<&Function>) =
-        listing.functions.iter().partition(|function| is_fully_seen(function, &listing, processor));
+        listing.functions.iter().partition(|function| is_instrumented(function, &listing, processor));
     let unit = Unit {
         processor,
         local: &listing.local,
@@ -88,9 +88,9 @@ fn text_of<'a>(listing: &Listing<'a>, index: usize) -> &'a str {
     listing.lines[index].0
 }
 
-/// Assembly does not say which functions have opted out. One that checks a plain access has not, and
-/// one that shares no memory has nothing to hide but a fence.
-fn is_fully_seen(function: &Function, listing: &Listing, processor: &dyn Processor) -> bool {
+/// Assembly does not say which functions have opted out of instrumentation. A function counts as instrumented
+/// if it has a hook for a plain access, or if it touches no shared memory and is no fence.
+fn is_instrumented(function: &Function, listing: &Listing, processor: &dyn Processor) -> bool {
     let lines = || listing.lines[function.lines.clone()].iter().map(|line| &line.1);
     let checks_an_access = |line: &Line| {
         let hook = line.instruction().and_then(|instruction| instruction.operands.split_once("__tsan_"));
@@ -101,8 +101,9 @@ fn is_fully_seen(function: &Function, listing: &Listing, processor: &dyn Process
         Line::InlineAssembly(statements) => !statements.iter().all(|text| processor.is_hint(text)),
         Line::Other => false,
     };
-    let may_be_a_fence =
-        lines().filter_map(Line::instruction).all(|instruction| processor.may_stand_for_a_fence(instruction));
+    let may_be_a_fence = lines()
+        .filter_map(Line::instruction)
+        .all(|instruction| processor.may_be_part_of_a_fence(instruction));
     lines().any(checks_an_access) || !(lines().any(may_hide) || may_be_a_fence)
 }
 
@@ -115,7 +116,7 @@ struct Unit<'a> {
 }
 
 impl Unit<'_> {
-    /// What takes the place of a line in a function that has hooks.
+    /// Returns the replacement for a line of an instrumented function, if it needs one.
     fn rewrite(&self, listing: &Listing, function: &Function, index: usize) -> Option<String> {
         let (processor, (text, line)) = (self.processor, &listing.lines[index]);
         let noted = |hook| format!("{}\n{text}", processor.note(hook));
@@ -139,7 +140,7 @@ impl Unit<'_> {
                 let past = processor.jump(&label);
                 Some(format!("\t{branch} {label}_taken\n{past}\n{label}_taken:\n{code}\n{label}:"))
             }
-            Transfer::Doubtful => Some(noted("__kcsan_unknown_function")),
+            Transfer::JumpOrTailCall => Some(noted("__kcsan_unknown_function")),
         }
     }
 
@@ -157,14 +158,14 @@ impl Unit<'_> {
         let is_wrapped = WRAPPED.contains(&name);
         let hook = match RENAMED.iter().find(|(old, _)| *old == name) {
             Some((_, new)) => Some((*new).to_owned()),
-            // Not left to `--wrap`, which a shared library may be linked without.
+            // We rename the call ourselves, since a shared library may be linked without `--wrap`.
             None if is_wrapped => Some(format!("__wrap_{name}")),
             None => (name.starts_with("__tsan_") || name.starts_with("__kcsan_")).then(|| name.to_owned()),
         };
         match (hook, callees::classify(name)) {
             (Some(hook), _) if hook.starts_with("__tsan_func_") && !is_tail => Some(String::new()),
-            // A hook finds the place of the access by its return address. But a cancelled thread cannot
-            // unwind through a call that a table of handlers lacks.
+            // A hook locates its caller by the return address, so a tail call gets a frame. The exception is
+            // a function with landing pads, where a cancelled thread could not unwind through the new call.
             (Some(hook), _)
                 if is_tail && !LONG_CALLS.contains(&name) && !(is_wrapped && caller.has_handlers) =>
             {

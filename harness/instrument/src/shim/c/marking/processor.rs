@@ -13,7 +13,7 @@ pub trait Processor: Sync {
     /// Whether it may reach, or give away, memory that another thread can reach.
     fn may_share_memory(&self, instruction: &Instruction) -> bool;
     /// Whether a function that is only a fence may consist of instructions like this.
-    fn may_stand_for_a_fence(&self, _: &Instruction) -> bool {
+    fn may_be_part_of_a_fence(&self, _: &Instruction) -> bool {
         false
     }
     /// Where the instruction goes, if that may be another function.
@@ -45,5 +45,5 @@ pub enum Transfer<'a> {
     TailCall(Target<'a>),
     ConditionalTailCall(Target<'a>),
     /// An indirect tail call, or a computed `goto`.
-    Doubtful,
+    JumpOrTailCall,
 }

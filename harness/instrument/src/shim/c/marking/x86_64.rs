@@ -81,8 +81,8 @@ impl Processor for X86_64 {
         }
     }
 
-    /// Acquire and release fences need no instruction here, which leaves those of the frame.
-    fn may_stand_for_a_fence(&self, instruction: &Instruction) -> bool {
+    /// Acquire and release fences need no instruction on x86-64, so such a function only sets up its frame.
+    fn may_be_part_of_a_fence(&self, instruction: &Instruction) -> bool {
         instruction.operands.split(',').all(|operand| ["", "%rbp", "%rsp"].contains(&operand.trim_ascii()))
     }
 

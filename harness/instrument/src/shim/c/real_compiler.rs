@@ -9,14 +9,15 @@ use std::process::Command;
 use crate::protocol::{folder, role};
 use crate::shim::tools::{Tools, command};
 
-/// Set below a stand-in. One may lead to another, as a launcher does, and only the first adds flags.
+/// This is set for the shim's children. One shim may run another, as a launcher does, and only the first adds
+/// flags.
 const NESTED_VARIABLE: &str = "KCSAN_IN_COMPILER";
 
 /// The words that run the real compiler.
 #[derive(Hash)]
-pub struct StandIn(pub Vec<OsString>);
+pub struct RealCompiler(pub Vec<OsString>);
 
-impl StandIn {
+impl RealCompiler {
     /// Also returns the compiler's own arguments.
     pub fn resolve<'a>(tools: &Tools, name: &str, arguments: &'a [OsString]) -> (Self, &'a [OsString]) {
         let mut words: Vec<OsString> = tools.settings.all(name).map(Into::into).collect();
@@ -34,7 +35,7 @@ impl StandIn {
         env::var_os(NESTED_VARIABLE).is_some()
     }
 
-    /// Runs with no stand-ins on `PATH`, or a wrapper that looks for its compiler there would find us again.
+    /// The command has no shim on its `PATH`, or a wrapper such as ccache would find us again.
     pub fn command(&self) -> io::Result<Command> {
         let mut command = command(self.0.iter().map(AsRef::as_ref))?;
         if let Some(path) = env::var_os("PATH") {
