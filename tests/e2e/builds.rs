@@ -187,6 +187,21 @@ fn a_rust_dylib_gets_the_proof_by_order() {
 }
 
 #[test]
+fn a_runner_may_clear_the_environment() {
+    let project = Project::new("", RACY);
+    project.write(".cargo/config.toml", "[target.'cfg(unix)']\nrunner = 'env -i'");
+    expect_proof_by_order(&project, "test --lib");
+}
+
+#[test]
+fn accesses_that_are_no_plain_load_or_store_have_exact_hooks() {
+    for profile in ["dev", "release"] {
+        let line = format!("test --lib --profile {profile} --preset weak-memory");
+        Project::fixture("accesses").expect_races(&line, |name| name.ends_with("racy"));
+    }
+}
+
+#[test]
 fn no_flag_strips_the_symbols() {
     let project = Project::new("", RACY).with_variable("RUSTFLAGS", "-C link-arg=-s -Cstrip=symbols");
     project.write("build.rs", r#"fn main() { println!("cargo:rustc-link-arg=-Wl,--strip-debug,-O1") }"#);

@@ -42,7 +42,7 @@ const SEEN_PREFIXES: [&str; 8] = [
     "__ctype_",
 ];
 
-/// They compute on their arguments, or concern the calling thread alone.
+/// These compute on their arguments, or concern only the calling thread.
 const QUIET: &str = "
     memcpy memmove memset memcmp bcmp abs labs llabs div ldiv lldiv toupper tolower
     atoi atol atoll atof strtol strtoll strtoul strtoull strtod strtof htonl htons ntohl ntohs
@@ -62,5 +62,5 @@ const MATHS: &str = "
     floor fma fmax fmin fmod frexp hypot ldexp lgamma_r llrint llround log log10 log1p log2 lrint lround modf
     nearbyint nextafter pow remainder rint round scalbn sin sincos sinh sqrt tan tanh tgamma trunc";
 
-/// Thin wrappers of system calls whose objects the runtime does not identify, each also with `64`.
+/// These make system calls on objects that the runtime does not identify. Their `64` forms count too.
 const KERNEL: &str = "dup2 dup3 link linkat sendfile splice copy_file_range";

@@ -1,16 +1,19 @@
 //! Starts a program in its own process group, keeps a bounded part of its output, and leaves nothing behind.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::io::{self, IsTerminal, PipeReader, Read};
 use std::ops::ControlFlow;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use kcsan_runtime::wire;
 
 use super::affinity::Pinned;
 use crate::base::interrupt;
@@ -117,9 +120,13 @@ impl Launch {
         // With `pre_exec`, spawning forks, at a cost that grows with the symbols we have loaded.
         // The runtime asks to die with its parent too, so only a runner needs this.
         if !self.runner.is_empty() {
-            // SAFETY: one system call, which is safe between fork and exec.
+            // A runner may clear the environment, so the program inherits its session as a descriptor too.
+            let session = self.variables.get(OsStr::from_bytes(wire::SESSION_VARIABLE.to_bytes()));
+            let session = session.and_then(|path| File::options().read(true).write(true).open(path).ok());
+            // SAFETY: only system calls, which are safe between fork and exec.
             unsafe {
-                command.pre_exec(|| {
+                command.pre_exec(move || {
+                    session.as_ref().map(|file| libc::dup2(file.as_raw_fd(), wire::SESSION_DESCRIPTOR));
                     libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
                     Ok(())
                 });

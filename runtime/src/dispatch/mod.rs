@@ -8,5 +8,4 @@ mod scheduled;
 
 pub use entry::enter;
 pub use events::{atomic, check, compiler_fence, fence, plain, scalar};
-#[expect(unused_imports)]
 pub use lifetimes::{allocate, end_local, end_thread_storage, free};

@@ -81,6 +81,12 @@ extern "C" fn __kcsan_std_write_range(address: usize, size: usize) {
     check(address, size, Kind::WRITE | Kind::IN_STD);
 }
 
+/// Our pass calls this where a local variable ends whose address may have reached another thread.
+#[unsafe(no_mangle)]
+extern "C" fn __kcsan_end_local(address: usize, size: usize) {
+    dispatch::end_local(address, size, platform::caller());
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_vptr_read(address: usize) {
     check(address, size_of::<usize>(), Kind::READ);

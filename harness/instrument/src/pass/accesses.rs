@@ -3,14 +3,15 @@
 use std::collections::HashMap;
 
 use super::emit::Emitter;
-use super::llvm::{Ref, Type, Value, attribute_kind, opcode, type_kind};
-use super::vectors;
+use super::llvm::{Block, Ref, Type, Value, attribute_kind, opcode, type_kind};
+use super::{locals, vectors};
 
 /// Hooks with this prefix preserve the general registers. They are slower to call, and much cheaper once the
 /// call is switched off.
 const KEEPING_REGISTERS: &str = "__kcsan_check_";
 const IN_STD: &str = "__kcsan_std_";
-const HOOKS: [&str; 4] = [KEEPING_REGISTERS, IN_STD, "__tsan_read", "__tsan_write"];
+const END_OF_LOCAL: &str = "__kcsan_end_local";
+const HOOKS: [&str; 5] = [KEEPING_REGISTERS, IN_STD, END_OF_LOCAL, "__tsan_read", "__tsan_write"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
@@ -58,6 +59,9 @@ pub fn hook(emitter: &Emitter, function: Value, origin: Origin, is_optimised: bo
             }
         }
         own.flush(&mut reads);
+    }
+    if origin == Origin::Source {
+        own.end_locals(function);
     }
 }
 
@@ -143,6 +147,22 @@ impl Function<'_> {
             return self.origin == Origin::Source && llvm!(IsGlobalConstant(global) -> i32) == 0;
         }
         !(base.opcode() == opcode::ALLOCA && *self.is_private.entry(base).or_insert_with(|| !escapes(base)))
+    }
+
+    fn end_locals(&mut self, function: Value) {
+        let (emitter, exits) = (self.emitter, locals::exits(function));
+        for local in function.blocks().take(1).flat_map(Block::instructions) {
+            if local.opcode() != opcode::ALLOCA || local.operand(0).number() != Some(1) {
+                continue;
+            }
+            let held = llvm!(GetAllocatedType(local) -> Type);
+            if held.kind() != type_kind::SCALABLE_VECTOR && self.may_be_shared(local) {
+                let bytes = emitter.constant(64, emitter.module.bytes_of(held));
+                for end in locals::ends(local, &exits) {
+                    emitter.before(end).check(END_OF_LOCAL, &[local, bytes], false);
+                }
+            }
+        }
     }
 
     fn flush(&mut self, reads: &mut Vec<Value>) {

@@ -72,6 +72,12 @@ fn mark_call(emitter: &Emitter, call: Value, settings: &Settings) {
         if !callee.is_declaration() || (is_trusted && assembly::is_rust_symbol(name)) {
             return;
         }
+        // It keeps later accesses after earlier loads, and orders no store.
+        if name == "llvm.x86.sse2.lfence" {
+            let order = emitter.constant(32, (Order::ACQUIRE.0 | Order::CHOSEN_BY_STD).into());
+            emitter.call("__tsan_atomic_thread_fence", &[order], emitter.void());
+            return;
+        }
         let may_order = assembly::intrinsic_may_order(name, callee.has_attribute(WHOLE_FUNCTION, "memory"));
         // `setjmp` must stay a direct call, or LLVM would not know that it returns twice.
         if may_order || callee.has_attribute(WHOLE_FUNCTION, "returns_twice") {

@@ -79,7 +79,7 @@ pub struct Value(pub Ref);
 #[repr(transparent)]
 pub struct Type(pub Ref);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 #[repr(transparent)]
 pub struct Block(Ref);
 
@@ -179,6 +179,11 @@ impl Type {
 }
 
 impl Block {
+    pub fn predecessors(self) -> Vec<Self> {
+        let users = llvm!(BasicBlockAsValue(self) -> Value).users();
+        users.filter(|user| user.opcode() != 0).map(Value::block).collect()
+    }
+
     pub fn instructions(self) -> Vec<Value> {
         chain(llvm!(GetFirstInstruction(self) -> Ref), |last| llvm!(GetNextInstruction(last) -> Ref))
             .map(Value)
@@ -240,6 +245,10 @@ impl Value {
 
     pub fn arguments(self) -> Vec<Self> {
         (0..llvm!(GetNumArgOperands(self) -> u32)).map(|index| self.operand(index)).collect()
+    }
+
+    pub fn block(self) -> Block {
+        llvm!(GetInstructionParent(self) -> Block)
     }
 
     pub fn next_instruction(self) -> Option<Self> {

@@ -13,6 +13,7 @@ mod atomics;
 mod calls;
 mod emit;
 mod hooks;
+mod locals;
 mod prebuilt;
 mod standard;
 mod unread;

@@ -2,6 +2,7 @@
 
 use super::emit::Emitter;
 use super::llvm::{Value, opcode};
+use super::locals;
 
 /// Each pair is the end of an allocator function's mangled name, and its hook. The hook gets the real
 /// function as a last argument.
@@ -45,9 +46,7 @@ pub fn adapt(emitter: &Emitter, function: Value) {
     };
     if HOUSEKEEPING.iter().any(|part| is_named("stack_overflow", part)) {
         emitter.before(first).notify("__kcsan_housekeeping_begin");
-        for &exit in
-            instructions.iter().filter(|last| matches!(last.opcode(), opcode::RETURN | opcode::RESUME))
-        {
+        for exit in locals::exits(function) {
             emitter.before(exit).notify("__kcsan_housekeeping_end");
         }
     } else if is_named("ScopeData", "decrement_num_running_threads") {
