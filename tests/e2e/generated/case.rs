@@ -26,7 +26,12 @@ impl Case {
         let (mut worker, inputs) = (generator.block(2), [(); INPUTS].map(|()| generator.small()));
         let contended = Variable::Scalar(7);
         worker.splice(..0, is_racy.then_some(Statement::Increment(contended)));
-        let initial: BTreeMap<_, _> = Variable::all().map(|variable| (variable, generator.small())).collect();
+        let initial: BTreeMap<_, _> = generator
+            .variables()
+            .into_iter()
+            .chain([contended])
+            .map(|variable| (variable, generator.small()))
+            .collect();
         let execution = Execution::of(&worker, inputs, initial.clone());
 
         let mut partner = accesses_beside(&execution, &initial, |access| !access.is_after_wait);

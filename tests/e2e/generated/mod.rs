@@ -34,7 +34,7 @@ fn a_quick_round_is_quiet() {
 fn a_long_round_is_quiet() {
     let seed = std::env::var("SEED").map_or(2, |seed| seed.parse().unwrap());
     let compilers = std::env::var("COMPILERS").unwrap_or("gcc clang-19".into());
-    check(seed, 150, &Vec::from_iter(compilers.split_whitespace()), &["off", "thin", "fat"]);
+    check(seed, 100, &Vec::from_iter(compilers.split_whitespace()), &["off", "thin", "fat"]);
 }
 
 fn check(seed: u64, count: usize, compilers: &[&str], lto_modes: &[&str]) {

@@ -6,7 +6,7 @@ typedef unsigned short u16;
 typedef unsigned u32;
 typedef unsigned long u64;
 
-struct record { u8 f0, f1; u16 f2; u32 f3, f4, f5; u64 f6, f7; struct { u16 h0, h1; } pair; u32 a[16]; };
+struct record { u8 f0, f1; u16 f2; u32 f3, f4, f5; u64 f6, f7; struct { u16 h0, h1; } pair; u32 a[8]; };
 struct counter { _Atomic u64 count; atomic_int is_locked; pthread_mutex_t mutex; u64 guarded; };
 
 #define PARAMETERS struct record *d, u64 *p0, u64 *p1, u64 x0, u64 x1, u64 x2, u64 x3

@@ -1,12 +1,14 @@
 //! Random functions over shared variables, in shapes that tempt an optimiser to load or store early.
 
+use std::collections::BTreeSet;
+
 use rand::Rng;
 use rand::rngs::StdRng;
 
 /// The widths in bits of the scalar statics, and of a record's fields.
 pub const WIDTHS: [u32; 8] = [8, 8, 16, 32, 32, 32, 64, 64];
 const WIDE: [usize; 2] = [6, 7];
-pub const ELEMENTS: u64 = 16;
+pub const ELEMENTS: u64 = 8;
 pub const INPUTS: usize = 3;
 /// How many ways to signal each prelude defines.
 const MECHANISMS: usize = 5;
@@ -83,15 +85,6 @@ pub enum Statement {
 }
 
 impl Variable {
-    pub fn all() -> impl Iterator<Item = Self> {
-        let parts = [Record::Static, Record::Heap].into_iter().flat_map(|record| {
-            let fields = (0..WIDTHS.len()).map(move |index| Self::Field(record, index));
-            let elements = (0..ELEMENTS).map(move |index| Self::Element(record, index));
-            fields.chain(elements).chain([0, 1].map(|half| Self::Half(record, half)))
-        });
-        (0..WIDTHS.len()).map(Self::Scalar).chain(parts).chain([0, 1].map(Self::Pointee))
-    }
-
     pub fn bits(self) -> u32 {
         match self {
             Self::Scalar(index) | Self::Field(_, index) => WIDTHS[index],
@@ -112,19 +105,41 @@ pub struct Generator<'a> {
     pub random: &'a mut StdRng,
     /// A function uses only a few variables, so that it comes back to them.
     favourites: Vec<Variable>,
+    /// Indexed accesses go to the array in this record.
+    array: Record,
     loop_depth: u32,
 }
 
 impl<'a> Generator<'a> {
     pub fn new(random: &'a mut StdRng) -> Self {
-        let mut generator = Self { random, favourites: Vec::new(), loop_depth: 0 };
+        let mut generator = Self { random, favourites: Vec::new(), array: Record::Heap, loop_depth: 0 };
         let (record, field) = (generator.record(), generator.random.random_range(1..WIDTHS.len()));
         let (scalar, half) =
             (generator.random.random_range(0..WIDTHS.len()), generator.random.random_range(0..2));
         generator.favourites =
             vec![generator.wide(), generator.wide(), Variable::Scalar(scalar), Variable::Half(record, half)];
         generator.favourites.extend([field - 1, field].map(|index| Variable::Field(record, index)));
+        generator.array = generator.record();
         generator
+    }
+
+    /// Returns the variables that a function may name, and the fields next to them.
+    pub fn variables(&self) -> BTreeSet<Variable> {
+        let with_neighbours = |&variable: &Variable| match variable {
+            Variable::Field(record, index) => (index.saturating_sub(1)..WIDTHS.len().min(index + 2))
+                .map(|near| Variable::Field(record, near))
+                .collect(),
+            _ => vec![variable],
+        };
+        let halves =
+            [Record::Static, Record::Heap].map(|record| [0, 1].map(|half| Variable::Half(record, half)));
+        let elements = (0..ELEMENTS).map(|index| Variable::Element(self.array, index));
+        self.favourites
+            .iter()
+            .flat_map(with_neighbours)
+            .chain(halves.into_iter().flatten())
+            .chain(elements)
+            .collect()
     }
 
     pub fn mechanism(&mut self) -> usize {
@@ -164,7 +179,7 @@ impl<'a> Generator<'a> {
                 Place::Chosen(condition.into(), self.favourites[0], self.favourites[1])
             }
             1 | 2 if self.loop_depth > 0 => {
-                Place::Indexed(self.record(), Expression::Round(1 + self.small() / 2).into())
+                Place::Indexed(self.array, Expression::Round(1 + self.small() / 2).into())
             }
             _ => Place::Variable(self.variable()),
         }
@@ -218,7 +233,7 @@ impl<'a> Generator<'a> {
             }
             _ => {
                 let rounds = match self.small() {
-                    0 => Expression::Constant(8),
+                    0 => Expression::Constant(4),
                     extra => Expression::Add([self.input(), Expression::Constant(extra / 2)].into()),
                 };
                 self.loop_depth += 1;
