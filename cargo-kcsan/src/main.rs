@@ -48,6 +48,12 @@ fn run(words: &[OsString]) -> Result<u8> {
         Command::Test(args) => {
             hunt::run(&args.harness(), Mode::Test, &args.hunt, args.partition).map(exit_code)
         }
+        Command::Explore(args) => {
+            let harness = args.harness();
+            let mut invocation = Invocation::new(&harness)?;
+            (invocation.partition, invocation.debugger) = (args.test.partition, args.debugger);
+            hunt::run_prepared(invocation, Mode::Explore, &args.test.hunt).map(exit_code)
+        }
         Command::Orderings(args) => orderings::run(&args),
         Command::Run(args) => {
             hunt::run(&args.harness(), Mode::RunInteractively, &args.hunt, None).map(exit_code)

@@ -36,6 +36,9 @@ pub enum Command {
     /// Build the tests and run them again and again under the detector
     #[command(after_help = EXIT_CODES)]
     Test(TestArgs),
+    /// Run each test that has threads in many chosen schedules, and fail if any of them does
+    #[command(after_help = EXIT_CODES)]
+    Explore(ExploreArgs),
     /// Run the tests through cargo-nextest
     #[command(subcommand)]
     Nextest(NextestCommand),
@@ -141,6 +144,18 @@ pub struct TestArgs {
 }
 
 #[derive(Debug, Args)]
+pub struct ExploreArgs {
+    /// Run one test once, in the schedule that a report has named
+    #[arg(long, value_name = "SCHEDULE", conflicts_with_all = ["runs", "duration", "stress", "partition", "prune"])]
+    replay: Option<String>,
+    /// Replay under this command, as in "gdb --args"
+    #[arg(long, value_name = "COMMAND", requires = "replay")]
+    pub debugger: Option<String>,
+    #[command(flatten)]
+    pub test: TestArgs,
+}
+
+#[derive(Debug, Args)]
 pub struct OrderingsArgs {
     /// Exit with 1 if a smaller share of the orderings is tested
     #[arg(long, value_name = "PERCENT", value_parser = percentage)]
@@ -207,6 +222,12 @@ impl TestArgs {
             .cargo_args(self.selection.words())
             .cargo_args(self.testing.words());
         with(harness.args(&self.args), self.filter.as_ref(), Harness::filter)
+    }
+}
+
+impl ExploreArgs {
+    pub fn harness(&self) -> Harness {
+        with(self.test.harness(), self.replay.as_ref(), Harness::replay)
     }
 }
 

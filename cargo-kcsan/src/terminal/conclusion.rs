@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anstyle::Style;
 use kcsan_harness::__cli::SnapshotNews;
-use kcsan_harness::{OrderingStatus, Outcome, Status, Suppression, TestResult, Verdict};
+use kcsan_harness::{Exploration, OrderingStatus, Outcome, Status, Suppression, TestResult, Verdict};
 
 use super::style::{BAD, GOOD, WARNING, count, paint, verb};
 use crate::output::{Problem, inert, orderings, run_problems, test_problem};
@@ -17,10 +17,11 @@ pub(super) fn troubles(outcome: &Outcome) -> String {
     let disturbed = outcome.tests.iter().filter_map(|test| {
         let trouble = test.under_delays.as_ref().filter(|_| !test.status.is_failure())?;
         let (name, verb) = (&test.name, verb(trouble.status));
-        let text = format!(
-            "test {name} passes undisturbed, but {verb} under the detector's delays (--seed {})\n{}",
-            trouble.seed, trouble.output
-        );
+        let cause = match test.schedule {
+            Some(_) => "in a chosen schedule".into(),
+            None => format!("under the detector's delays (--seed {})", trouble.seed),
+        };
+        let text = format!("test {name} passes undisturbed, but {verb} {cause}\n{}", trouble.output);
         Some(line(WARNING, "warning", &text))
     });
     let warnings = outcome.warnings.iter().map(|text| line(WARNING, "warning", text));
@@ -30,6 +31,21 @@ pub(super) fn troubles(outcome: &Outcome) -> String {
 
 pub(super) fn failures(outcome: &Outcome) -> String {
     outcome.tests.iter().filter_map(test_problem).map(|problem| format!("\n{}", error(problem))).collect()
+}
+
+/// A failure has its story in its output.
+pub(super) fn race_stories(outcome: &Outcome) -> String {
+    let is_racing = |test: &&TestResult| {
+        test.under_delays.is_none()
+            && !test.status.is_failure()
+            && outcome.races.iter().any(|race| test.races.contains(&race.id))
+    };
+    let tell = |test: &TestResult| {
+        let story = test.story.as_ref().filter(|story| !story.trim().is_empty())?;
+        let text = format!("test {} races in the schedule {}\n{story}", test.name, test.schedule.as_ref()?);
+        Some(format!("\n{}", line(Style::new().bold(), "note", &text)))
+    };
+    outcome.tests.iter().filter(is_racing).filter_map(tell).collect()
 }
 
 fn error(problem: Problem) -> String {
@@ -93,6 +109,22 @@ pub(super) fn summary(outcome: &Outcome, suspects_are_listed: bool) -> String {
         count(checked.watchpoints, "watchpoint")
     );
     let mut rows = vec![("checked", format!("{effort} (preset {}, seed {})", outcome.preset, outcome.seed))];
+    let explorations = || outcome.tests.iter().filter_map(|test| Some((test, test.exploration.as_ref()?)));
+    let (explored, escaped): (Vec<_>, Vec<_>) = explorations().partition(|(_, it)| it.not_explored.is_none());
+    if !explored.is_empty() {
+        let schedules: u64 = explored.iter().map(|(_, it)| u64::from(it.schedules)).sum();
+        let open =
+            explored.iter().filter(|(test, it)| it.new_ones_still_came && test.schedule.is_none()).count();
+        let more = if open == 0 { String::new() } else { format!("; in {open}, new ones still came") };
+        rows.push((
+            "explored",
+            format!("{} in {}{more}", count(explored.len(), "test"), count(schedules, "schedule")),
+        ));
+    }
+    let reason = |(test, it): &(&TestResult, &Exploration)| {
+        Some(format!("{}: {}", test.name, it.not_explored.as_ref()?))
+    };
+    rows.extend(escaped.iter().filter_map(reason).map(|text| ("not explored", text)));
     rows.extend(outcome.races.iter().map(|race| ("race", format!("{} {}", race.id, race.title()))));
     rows.extend(
         (!checked.not_instrumented.is_empty())

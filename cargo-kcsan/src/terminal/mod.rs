@@ -11,7 +11,7 @@ use std::time::Duration;
 use anstream::{AutoStream, ColorChoice};
 use indicatif::{ProgressBar, ProgressStyle};
 use kcsan_harness::__cli::{Progress, SnapshotNews};
-use kcsan_harness::{Outcome, Race, Status};
+use kcsan_harness::{Exploration, Outcome, Race, Status, TestResult};
 
 use self::style::{BAD, GOOD, WARNING, count, paint, report, verb};
 use crate::args::HuntArgs;
@@ -81,6 +81,9 @@ impl Terminal {
                     "weakened in {done} of {tests} tests, {needed} of {orderings} orderings needed"
                 ));
             }
+            Progress::Exploring { test, schedules } => {
+                self.bar.set_message(format!("{}: {}", inert(test), count(schedules, "schedule")));
+            }
             Progress::Binary { id, tests } => {
                 self.print(&format!("\nrunning {} of {}\n", count(tests, "test"), inert(id)));
                 self.bar.inc_length(tests as u64);
@@ -96,8 +99,7 @@ impl Terminal {
                     Status::Ignored => paint(WARNING, "ignored"),
                     status => paint(BAD, &(verb(status).to_uppercase() + race)),
                 };
-                let runs =
-                    if test.runs == 0 { String::new() } else { format!(" ({})", count(test.runs, "run")) };
+                let runs = effort(test);
                 self.print(&format!("test {} ... {status}{runs}\n", inert(&test.name)));
                 self.bar.inc(1);
             }
@@ -114,6 +116,7 @@ impl Terminal {
     pub fn report(&self, outcome: &Outcome) {
         self.print(&conclusion::failures(outcome));
         outcome.races.iter().for_each(|race| self.print_once(race));
+        self.print(&conclusion::race_stories(outcome));
     }
 
     pub fn summarise(&self, outcome: &Outcome, news: &SnapshotNews, lists_suspects: bool) {
@@ -127,5 +130,30 @@ impl Terminal {
         }
         self.print(&conclusion::snapshot(outcome, news));
         self.print(&conclusion::summary(outcome, lists_suspects));
+    }
+}
+
+/// What a test's runs are worth, in brackets.
+fn effort(test: &TestResult) -> String {
+    match &test.exploration {
+        Some(Exploration {
+            not_explored: None,
+            schedules: schedules @ 1..,
+            distinct,
+            new_ones_still_came,
+            ..
+        }) => {
+            let trend = match (test.schedule.is_some(), new_ones_still_came) {
+                (true, _) => "",
+                (_, true) => ", and new ones still came",
+                (_, false) => ", and no new ones came",
+            };
+            format!(" ({}, {distinct} distinct{trend})", count(*schedules, "schedule"))
+        }
+        Some(Exploration { not_explored: Some(reason), .. }) => {
+            format!(" ({}; not explored: {reason})", count(test.runs, "run"))
+        }
+        _ if test.runs == 0 => String::new(),
+        _ => format!(" ({})", count(test.runs, "run")),
     }
 }

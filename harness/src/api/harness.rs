@@ -29,6 +29,7 @@ pub struct Harness {
     pub(crate) effort: Effort,
     pub(crate) seed: Option<u64>,
     pub(crate) fresh: bool,
+    pub(crate) replay: Option<String>,
 }
 
 impl Harness {
@@ -97,6 +98,12 @@ impl Harness {
     /// Disturbs the schedule more, and tries more schedules.
     pub fn stress(mut self, stress: bool) -> Self {
         self.effort.stress = stress;
+        self
+    }
+
+    /// Has [`explore`](Self::explore) run one test once, in its [`schedule`](crate::TestResult::schedule).
+    pub fn replay(mut self, schedule: impl Into<String>) -> Self {
+        self.replay = Some(schedule.into());
         self
     }
 

@@ -15,6 +15,7 @@ use crate::config::project::Project;
 use crate::hunt::{self, Hunt, Observer, Rerun};
 use crate::model::Outcome;
 use crate::model::partition::Partition;
+use crate::model::schedule::Replay;
 use crate::run::emulation::is_emulated;
 use crate::run::libtest;
 use crate::verdict::orderings::OrderingTable;
@@ -23,6 +24,8 @@ use crate::verdict::snapshot::{Blessing, Snapshot};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Test,
+    /// `Test`, with the effort and the verdicts of `explore`.
+    Explore,
     /// `Test`, and then again with orderings weakened.
     Orderings {
         excludes_tests: bool,
@@ -34,7 +37,7 @@ pub enum Mode {
 
 impl Mode {
     fn subcommand(self) -> &'static str {
-        if matches!(self, Self::Test | Self::Orderings { .. }) { "test" } else { "run" }
+        if matches!(self, Self::Test | Self::Explore | Self::Orderings { .. }) { "test" } else { "run" }
     }
 }
 
@@ -44,6 +47,8 @@ pub struct Invocation<'a> {
     pub(super) config: Config,
     snapshot: Option<Snapshot>,
     pub partition: Option<Partition>,
+    /// A command that a replayed test runs under.
+    pub debugger: Option<String>,
 }
 
 /// What [`Invocation::check_snapshot`] did and found.
@@ -73,7 +78,7 @@ impl<'a> Invocation<'a> {
     }
 
     pub(super) fn configured(harness: &'a Harness, project: Project, config: Config) -> Self {
-        Self { harness, project, config, snapshot: None, partition: None }
+        Self { harness, project, config, snapshot: None, partition: None, debugger: None }
     }
 
     pub fn checks_orderings(&self) -> bool {
@@ -136,6 +141,8 @@ impl<'a> Invocation<'a> {
 
     pub fn hunt(&self, mode: Mode, observer: Observer<'_>) -> Result<Outcome> {
         let (harness, mut outcome) = (self.harness, self.blank_outcome());
+        // A damaged word should cost no build.
+        self.replay(mode)?;
         let builder = Builder::new(&self.project)?;
         let Some(built) = builder.cargo(mode.subcommand(), harness.filter.as_deref(), &harness.args)? else {
             outcome.interrupted = interrupt::is_requested();
@@ -178,7 +185,15 @@ impl<'a> Invocation<'a> {
             output: &project.output,
             filter: project.filter(&built.artifacts),
             snapshot: self.snapshot.as_ref(),
-            rerun: self.rerun(subcommand, seed),
+            rerun: self.rerun(if mode == Mode::Explore { "explore" } else { subcommand }, seed),
+            explores: mode == Mode::Explore,
+            replay: self.replay(mode)?,
+            debugger: self
+                .debugger
+                .as_deref()
+                .map(|command| shlex::split(command).context("--debugger has an open quote"))
+                .transpose()?,
+            refusal: Mutex::default(),
             observer,
             findings: Mutex::default(),
             outcome: Mutex::new(outcome),
@@ -191,23 +206,26 @@ impl<'a> Invocation<'a> {
                 _ => None,
             },
         };
-        Ok(hunt::run(hunt, &|rustdoc, directory| {
+        hunt::run(hunt, &|rustdoc, directory| {
             builder.context("nothing builds doctests")?.doctests(rustdoc, directory)
-        }))
+        })
+    }
+
+    fn replay(&self, mode: Mode) -> Result<Option<Replay>> {
+        self.harness.replay.as_deref().filter(|_| mode == Mode::Explore).map(Replay::parse).transpose()
     }
 
     fn rerun(&self, subcommand: &str, seed: u64) -> Rerun {
-        let mut words = vec![subcommand.to_owned()];
-        words.extend(self.harness.preset.iter().map(|preset| format!("--preset={preset}")));
-        words.extend(self.harness.assignments.iter().map(|assignment| format!("--set={assignment}")));
-        words.extend(self.harness.effort.stress.then(|| "--stress".into()));
-        words.extend(self.harness.effort.runs.map(|runs| format!("--runs={runs}")));
-        words.extend(
-            self.harness.effort.duration.map(|duration| format!("--duration={}ms", duration.as_millis())),
-        );
-        words.push(format!("--seed={seed}"));
+        let Harness { effort, preset, assignments, .. } = self.harness;
+        let mut search = vec![subcommand.to_owned()];
+        search.extend(effort.stress.then(|| "--stress".into()));
+        search.extend(effort.runs.map(|runs| format!("--runs={runs}")));
+        search.extend(effort.duration.map(|duration| format!("--duration={}ms", duration.as_millis())));
+        search.push(format!("--seed={seed}"));
+        let mut words = Vec::from_iter(preset.iter().map(|preset| format!("--preset={preset}")));
+        words.extend(assignments.iter().map(|assignment| format!("--set={assignment}")));
         words.extend(self.project.arguments.for_rerun());
-        Rerun { words, selects_packages: self.project.arguments.names_features() }
+        Rerun { search, words, selects_packages: self.project.arguments.names_features() }
     }
 }
 
@@ -219,6 +237,11 @@ impl Harness {
     /// On bad configuration or an unsupported toolchain. A failed build is [`Outcome::build_failed`].
     pub fn test(&self) -> Result<Outcome> {
         Invocation::new(self)?.hunt(Mode::Test, &|_| ())
+    }
+
+    /// Runs each test that has threads in many chosen schedules. Its errors are those of [`test`](Self::test).
+    pub fn explore(&self) -> Result<Outcome> {
+        Invocation::new(self)?.hunt(Mode::Explore, &|_| ())
     }
 
     /// Runs a binary or an example. Its errors are those of [`test`](Self::test).

@@ -1,5 +1,6 @@
 //! Turns what the runtime logged into a [`Race`] with names, and applies the filters to it.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
 use kcsan_presets::{Config, Key};
@@ -7,6 +8,7 @@ use kcsan_runtime::wire::{self, Kind, Operation, Order, Side, ThreadName};
 
 use crate::base::function_name::plain;
 use crate::config::filter::Filter;
+use crate::evidence::bookkeeping;
 use crate::evidence::speculation;
 use crate::evidence::symbols::{Sources, Symbols};
 use crate::model::Identity;
@@ -32,6 +34,8 @@ pub(crate) struct Namer {
     root: PathBuf,
     symbols: Symbols,
     sources: Sources,
+    /// The steps of a story come from few places. The key is a load address and a stack.
+    whole_stacks: HashMap<(u64, Vec<u64>), Vec<Frame>>,
     verbose: bool,
     known_races: bool,
 }
@@ -52,7 +56,14 @@ pub(crate) fn thread_name(name: &ThreadName) -> String {
 impl Namer {
     pub(crate) fn new(root: PathBuf, config: &Config) -> Self {
         let (verbose, known_races) = (config.flag(Key::Verbose), config.flag(Key::KnownRaces));
-        Self { sources: Sources::new(root.clone()), root, symbols: Symbols::default(), verbose, known_races }
+        Self {
+            sources: Sources::new(root.clone()),
+            root,
+            symbols: Symbols::default(),
+            whole_stacks: HashMap::new(),
+            verbose,
+            known_races,
+        }
     }
 
     /// Returns `None` if GCC may have made up one of the accesses.
@@ -110,6 +121,28 @@ impl Namer {
         let mut frames = self.frames(modules, stack.addresses());
         trim(&mut frames);
         frames
+    }
+
+    /// All frames of a stack, with the source of those outside std.
+    pub(crate) fn whole_stack(&mut self, modules: &Modules, stack: &wire::Stack) -> Vec<Frame> {
+        let addresses: Vec<u64> = stack.addresses().collect();
+        let key = (modules.first().map_or(0, |module| module.0), addresses.clone());
+        if let Some(known) = self.whole_stacks.get(&key) {
+            return known.clone();
+        }
+        let mut frames = self.frames(modules, addresses.iter().copied());
+        // The `main` that rustc writes for libtest is no code of the user's.
+        frames
+            .truncate(frames.iter().position(bookkeeping::is_libtest).map_or(usize::MAX, |first| first + 1));
+        frames.iter_mut().filter(|frame| !frame.is_std()).for_each(|frame| self.sources.quote(frame));
+        self.whole_stacks.entry(key).or_insert(frames).clone()
+    }
+
+    /// Whether std or libtest takes this step for itself.
+    pub(crate) fn is_bookkeeping(&mut self, modules: &Modules, stack: &wire::Stack) -> bool {
+        let mut frames = stack.addresses().flat_map(|pc| self.symbols.frames_at(modules, pc));
+        frames.find_map(|frame| bookkeeping::is_bookkeeping(&frame).filter(|_| !is_ours(&frame)))
+            == Some(true)
     }
 
     /// Returns the frames from the code that asked for an atomic operation up to the next frame in std.

@@ -5,7 +5,7 @@ use kcsan_presets::Key;
 
 use super::data::{TOGETHER, TestIndex};
 use super::plan::{self, Listing, TestPlan};
-use super::search::{Budget, DelaySearch, Search};
+use super::search::{self, Budget, DelaySearch, ScheduleSearch, Search};
 use super::services::Runner;
 use super::{first_run, judge, orderings};
 use crate::build::{Doctest, ProgramKind};
@@ -42,6 +42,17 @@ fn run<'a>(plan: TestPlan<'a>, mut runner: Runner<'a>, tell: &dyn Fn(Message)) -
         tell(Message::Output(plan.names.iter().map(|name| format!("{name}: test\n")).collect()));
         return Ok(());
     }
+    if let Some(replay) = &hunt.replay {
+        let jobs = plan.jobs.iter().flat_map(|job| job.tests.iter().map(|test| job.alone(test)));
+        for job in jobs {
+            if let Some(mut result) = search::replay(&runner, &job, replay)? {
+                runner.report.add_races(&mut result);
+                tell(Message::Started { tests: 1 });
+                tell(Message::Ended(vec![result]));
+            }
+        }
+        return Ok(());
+    }
     tell(Message::Started { tests: plan.names.len() });
     if plan.names.is_empty() {
         return Ok(());
@@ -56,7 +67,11 @@ fn run<'a>(plan: TestPlan<'a>, mut runner: Runner<'a>, tell: &dyn Fn(Message)) -
     let proves_by_order = hunt.runs_clocks() && hunt.config.flag(Key::Strict);
     let by_watchpoint = tested.tests.iter().filter(|test| test.has_threads && !proves_by_order).count();
     let budget = Budget::new(hunt.effort, tested.elapsed, hunt.programs.len(), by_watchpoint);
-    let tests = DelaySearch.search(tested, budget, &runner)?;
+    let tests = if hunt.explores {
+        ScheduleSearch { is_explore: true }.search(tested, budget, &runner)?
+    } else {
+        DelaySearch.search(tested, budget, &runner)?
+    };
 
     if let Some(table) = &hunt.orderings {
         orderings::weaken(&runner, table, &tests)?;

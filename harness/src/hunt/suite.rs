@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::{Mutex, mpsc};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::data::Progress;
 use super::pipeline::{self, Message};
@@ -16,7 +16,7 @@ use crate::run::{cores, in_parallel, lock};
 /// Has rustdoc compile a package's doctests into a directory.
 pub(crate) type DoctestCompiler<'a> = &'a dyn Fn(&Program, &Path) -> Result<Vec<(String, Doctest)>>;
 
-pub(crate) fn run(hunt: Hunt<'_>, compile: DoctestCompiler<'_>) -> Outcome {
+pub(crate) fn run(hunt: Hunt<'_>, compile: DoctestCompiler<'_>) -> Result<Outcome> {
     let is_rustdoc = |&index: &usize| hunt.programs[index].kind == ProgramKind::Rustdoc;
     let (rustdocs, binaries): (Vec<usize>, Vec<usize>) = (0..hunt.programs.len()).partition(is_rustdoc);
     let arguments = |index| Runner::new(&hunt, index).arguments;
@@ -58,7 +58,16 @@ pub(crate) fn run(hunt: Hunt<'_>, compile: DoctestCompiler<'_>) -> Outcome {
     }
     lock(&hunt.coverage).had_tests |= (0..hunt.programs.len()).any(|index| arguments(index).wants_help);
     lock(&hunt.outcome).interrupted = interrupt::is_requested();
-    hunt.into_outcome()
+    if let Some(reason) = lock(&hunt.refusal).take() {
+        bail!(reason);
+    }
+    let is_replay = hunt.replay.is_some();
+    let outcome = hunt.into_outcome();
+    ensure!(
+        !is_replay || outcome.interrupted || !outcome.tests.is_empty(),
+        "the schedule is for a test that is not among the selected ones"
+    );
+    Ok(outcome)
 }
 
 /// An error fails only its own program, so that the races found so far are not lost.

@@ -8,6 +8,7 @@ pub(crate) mod partition;
 pub(crate) mod race;
 #[cfg(test)]
 pub(crate) mod samples;
+pub(crate) mod schedule;
 pub(crate) mod settings;
 
 pub(crate) use self::identity::Identity;

@@ -57,6 +57,33 @@ pub struct TestResult {
     /// Set when the test passes undisturbed but went wrong under the detector's delays.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub under_delays: Option<Disturbance>,
+    /// The word that `explore --replay` takes, if the test failed or raced in a chosen schedule.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schedule: Option<String>,
+    /// That schedule's steps, as text.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub story: Option<String>,
+    /// Set if the test was given to the scheduler.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exploration: Option<Exploration>,
+}
+
+/// What the chosen schedules of a test are worth.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Exploration {
+    /// Those that ran to their end.
+    pub schedules: u32,
+    /// Two schedules are the same if each of their operations saw the same writes.
+    pub distinct: u32,
+    /// The last quarter of the schedules had one that was new, so more would show more.
+    pub new_ones_still_came: bool,
+    /// Something outside the process had a say, so a replay may differ.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub depends_on_outside: bool,
+    /// Why the test does not count as explored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub not_explored: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

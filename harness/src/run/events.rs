@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use kcsan_runtime::wire::postmortem::{self, LastStack};
 use kcsan_runtime::wire::registry::Registry;
+use kcsan_runtime::wire::schedule::{SiteRecord, Step};
 use kcsan_runtime::wire::{self, AtomicSite, Blame, Header, Plain, RecordHead, Suspect, tag};
 
 use super::names;
@@ -36,6 +37,8 @@ pub(crate) enum Event {
     Suspect(Suspect, Modules),
     AtomicSite(Box<AtomicSite>, Modules),
     LastStack(Box<RawStack>),
+    SchedulingSite(Box<SiteRecord>, Modules),
+    Step(Box<Step>, Modules),
 }
 
 /// The words of a log that have been handed out so far.
@@ -101,6 +104,10 @@ impl Reader {
                     .map(|side| names::whole(registry, &side.name, &side.root_name));
                 Some(Event::Race(Box::new(RawRace { race, blame, modules: modules(), thread_names })))
             }
+            tag::SCHEDULING_SITE => {
+                Some(Event::SchedulingSite(Box::new(SiteRecord::split_from(body)?.0), modules()))
+            }
+            tag::STEP => Some(Event::Step(Box::new(Step::split_from(body)?.0), modules())),
             postmortem::TAG => {
                 let (last, _) = LastStack::split_from(body)?;
                 let thread_name = names::whole(registry, &last.name, &last.root_name);

@@ -39,7 +39,7 @@ impl Meter {
     }
 }
 
-fn is_runnable(process: u32, thread: u32) -> bool {
+pub(super) fn is_runnable(process: u32, thread: u32) -> bool {
     let stat = std::fs::read(format!("/proc/{process}/task/{thread}/stat")).unwrap_or_default();
     stat.rsplit(|&byte| byte == b')').next().is_some_and(|fields| fields.starts_with(b" R"))
 }

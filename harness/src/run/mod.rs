@@ -3,6 +3,8 @@
 mod affinity;
 pub(crate) mod emulation;
 pub(crate) mod events;
+mod fork_server;
+mod group;
 mod hang;
 pub(crate) mod libtest;
 mod load;
@@ -14,6 +16,7 @@ mod session;
 mod tracker;
 mod trial;
 
+pub(crate) use self::fork_server::{End, Execution, ForkServer, Limits, run_in_debugger};
 pub(crate) use self::load::CORE;
 pub(crate) use self::parallel::{in_parallel, lock};
 pub(crate) use self::process::{Launch, Supervision};

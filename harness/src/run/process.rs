@@ -9,13 +9,14 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use kcsan_runtime::wire;
 
 use super::affinity::Pinned;
+use super::group::Group;
 use crate::base::interrupt;
 use crate::model::Status;
 
@@ -71,14 +72,13 @@ impl Launch {
                 std::thread::sleep(nap);
                 nap = (nap * 2).min(TICK);
             }
-            if terminated.is_none() && (interrupt::is_requested() || tick(group.child.id()).is_break()) {
+            if terminated.is_none() && (interrupt::is_requested() || tick(group.id()).is_break()) {
                 group.signal(libc::SIGTERM);
                 terminated = Some(Instant::now());
             }
         }
         let elapsed = start.elapsed();
-        group.signal(libc::SIGKILL);
-        let exit = group.child.wait()?;
+        let exit = group.kill_and_reap()?;
         // A process that left the group could keep the pipe full for ever.
         let end = Instant::now() + GRACE;
         while Instant::now() < end && output.read_from(&mut pipe, Duration::ZERO, &mut on_output) {}
@@ -98,6 +98,26 @@ impl Launch {
     }
 
     fn spawn(&self, supervision: Supervision) -> io::Result<(Group, Option<PipeReader>)> {
+        let (mut command, mut pipe) = (self.command(), None);
+        if supervision.kept_bytes.is_some() {
+            let (reader, writer) = io::pipe()?;
+            command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
+            pipe = Some(reader);
+        }
+        // A program that may read the terminal must stay in our group, which is in the foreground.
+        let is_leader = pipe.is_some() || !io::stdin().is_terminal();
+        let _inherited = supervision.one_processor.and_then(Pinned::enter);
+        Ok((Group::spawn(command, is_leader)?, pipe))
+    }
+
+    /// Starts it with both of its output streams going to the file.
+    pub(super) fn spawn_into(&self, output: &File) -> io::Result<Group> {
+        let mut command = self.command();
+        command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output.try_clone()?);
+        Group::spawn(command, true)
+    }
+
+    fn command(&self) -> Command {
         let mut words = self.runner.iter().map(OsString::as_os_str).chain([self.executable.as_os_str()]);
         let mut command = Command::new(words.next().unwrap_or_default());
         command
@@ -106,17 +126,6 @@ impl Launch {
             .current_dir(&self.directory)
             .env_clear()
             .envs(&self.variables);
-        let mut pipe = None;
-        if supervision.kept_bytes.is_some() {
-            let (reader, writer) = io::pipe()?;
-            command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
-            pipe = Some(reader);
-        }
-        // A program that may read the terminal must stay in our group, which is in the foreground.
-        let is_leader = pipe.is_some() || !io::stdin().is_terminal();
-        if is_leader {
-            command.process_group(0);
-        }
         // With `pre_exec`, spawning forks, at a cost that grows with the symbols we have loaded.
         // The runtime asks to die with its parent too, so only a runner needs this.
         if !self.runner.is_empty() {
@@ -132,36 +141,7 @@ impl Launch {
                 });
             }
         }
-        let _inherited = supervision.one_processor.and_then(Pinned::enter);
-        Ok((Group { child: command.spawn()?, is_leader }, pipe))
-    }
-}
-
-struct Group {
-    child: Child,
-    is_leader: bool,
-}
-
-impl Group {
-    /// Leaves the child unreaped, so that its number cannot go to another process before `signal`.
-    fn has_exited(&self) -> bool {
-        // SAFETY: writes one `siginfo_t`, for which zeros are valid.
-        unsafe {
-            let mut info: libc::siginfo_t = std::mem::zeroed();
-            let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
-            libc::waitid(libc::P_PID, self.child.id(), &raw mut info, options) != 0 || info.si_pid() != 0
-        }
-    }
-
-    fn signal(&self, signal: libc::c_int) {
-        let process = self.child.id() as libc::pid_t;
-        // SAFETY: our own child, and its group.
-        unsafe {
-            libc::kill(process, signal);
-            if self.is_leader {
-                libc::kill(-process, signal);
-            }
-        }
+        command
     }
 }
 

@@ -1,7 +1,7 @@
 //! The harness's end of the memory that it shares with an instrumented process.
 
 use std::collections::{HashMap, HashSet};
-use std::ffi::OsString;
+use std::ffi::{CStr, OsString};
 use std::fs::File;
 use std::os::fd::FromRawFd;
 use std::path::Path;
@@ -19,15 +19,20 @@ pub(crate) struct Session {
     memory: MmapRaw,
 }
 
+/// A file with no name on any disk.
+pub(super) fn memory_file(name: &CStr) -> Result<File> {
+    // SAFETY: reads the name.
+    let descriptor = unsafe { libc::memfd_create(name.as_ptr(), libc::MFD_CLOEXEC) };
+    if descriptor < 0 {
+        return Err(std::io::Error::last_os_error()).context("cannot create shared memory");
+    }
+    // SAFETY: the descriptor is new, and ours.
+    Ok(unsafe { File::from_raw_fd(descriptor) })
+}
+
 impl Session {
     pub(crate) fn create(settings: Settings, mut plan: Plan, targets: &[Target]) -> Result<Self> {
-        // SAFETY: reads the name.
-        let descriptor = unsafe { libc::memfd_create(wire::SESSION_NAME.as_ptr(), libc::MFD_CLOEXEC) };
-        if descriptor < 0 {
-            return Err(std::io::Error::last_os_error()).context("cannot create shared memory");
-        }
-        // SAFETY: the descriptor is new, and ours.
-        let file = unsafe { File::from_raw_fd(descriptor) };
+        let file = memory_file(wire::SESSION_NAME)?;
         file.set_len(wire::SESSION_BYTES as u64).context("cannot size shared memory")?;
         let session = Self { memory: MmapRaw::map_raw(&file).context("cannot map shared memory")?, file };
         let mut targets = targets[..targets.len().min(wire::MAX_TARGETS)].to_vec();
@@ -77,6 +82,14 @@ impl Session {
     pub(crate) fn log(&self) -> Log<'_> {
         // SAFETY: the mapping is a whole session.
         unsafe { Log::of(self.memory.as_ptr().cast()) }
+    }
+
+    /// Makes room for the next schedule, once the last one has ended.
+    pub(super) fn clear_log(&self) {
+        let used =
+            (self.header().log_end.swap(0, Relaxed) as usize).min(wire::SESSION_BYTES - wire::LOG_START);
+        // SAFETY: the range is within the mapping, and nothing of ours borrows from it.
+        unsafe { self.memory.as_mut_ptr().add(wire::LOG_START).write_bytes(0, used) };
     }
 
     pub(crate) fn counter(&self, counter: wire::Counter) -> u64 {

@@ -17,7 +17,7 @@ impl Order {
     pub const IN_RUST: u32 = 1 << 21;
 
     /// The runtime sets this bit in the order of a compare-exchange that may fail spuriously.
-    const WEAK: u32 = 1 << 21;
+    const WEAK: u32 = 1 << 22;
 
     pub const fn weak(self) -> Self {
         Self(self.0 | Self::WEAK)

@@ -61,8 +61,14 @@ impl Symbols {
 
     /// The functions, inlined ones included, at one return address.
     pub(crate) fn functions(&mut self, modules: &Modules, address: u64) -> Vec<String> {
-        let frames = self.locate(modules, address.wrapping_sub(1)).map(|(module, at)| module.frames(at));
-        frames.into_iter().flatten().map(|frame| frame.function).collect()
+        self.frames_at(modules, address).into_iter().map(|frame| frame.function).collect()
+    }
+
+    /// The frames at one return address, with files as the compiler named them.
+    pub(crate) fn frames_at(&mut self, modules: &Modules, address: u64) -> Vec<Frame> {
+        self.locate(modules, address.wrapping_sub(1))
+            .map(|(module, at)| module.frames(at))
+            .unwrap_or_default()
     }
 
     pub(crate) fn variable(&mut self, modules: &Modules, address: u64) -> Option<String> {

@@ -22,6 +22,11 @@ pub enum Progress<'a> {
         needed: usize,
         orderings: usize,
     },
+    /// How many schedules a test has had so far.
+    Exploring {
+        test: &'a str,
+        schedules: u32,
+    },
     /// What a test printed, if the user asked to see it.
     Output(&'a str),
 }

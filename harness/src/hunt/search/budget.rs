@@ -59,6 +59,28 @@ impl Budget {
         self.time.map(|time| time + self.allowance * racing as u32)
     }
 
+    /// What each worker of `explore` may spend on a test.
+    pub(super) fn to_explore(self, first_run: Duration) -> Duration {
+        (self.allowance * 5 / 2).max((first_run * 10).min(self.allowance * 25)) * self.effort.stress_level()
+    }
+
+    /// Whether a test that took so long is worth giving to the scheduler, outside `explore`.
+    pub(super) fn has_room_for(self, first_run: Duration) -> bool {
+        self.effort.is_fixed() || self.effort.stress || first_run <= self.allowance
+    }
+
+    /// A test's part of what is left of the binary's time, if each processor has so many `rounds` of tests to go.
+    pub(super) fn for_schedules(self, used: Duration, racing: usize, rounds: u32) -> Duration {
+        match self.time(racing) {
+            Some(time) => (time.saturating_sub(used) / rounds.max(1)).min(self.allowance),
+            None => self.allowance * self.effort.stress_level(),
+        }
+    }
+
+    pub(super) fn for_suspects(self) -> Duration {
+        self.allowance * FOR_SUSPECTS * self.effort.stress_level()
+    }
+
     /// `used` is the time that the binary's further runs have taken so far.
     pub(super) fn allows(self, test: Spent, used: Duration, racing: usize) -> bool {
         let Effort { runs, duration, .. } = self.effort;

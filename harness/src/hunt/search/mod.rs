@@ -2,16 +2,10 @@
 
 mod budget;
 mod delays;
-
-use anyhow::Result;
+mod interface;
+mod schedules;
 
 pub(super) use self::budget::Budget;
 pub(super) use self::delays::DelaySearch;
-use super::data::{Test, Tested};
-use super::services::Runner;
-
-/// One way to choose and make further runs.
-pub(super) trait Search {
-    /// Returns every test in its old order, with its result up to date. Races go to `runner.report`.
-    fn search<'a>(&self, tested: Tested<'a>, budget: Budget, runner: &Runner<'a>) -> Result<Vec<Test<'a>>>;
-}
+pub(super) use self::interface::Search;
+pub(super) use self::schedules::{ScheduleSearch, replay};

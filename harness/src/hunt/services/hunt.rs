@@ -12,6 +12,7 @@ use crate::evidence::limitations;
 use crate::evidence::naming::Namer;
 use crate::hunt::data::{Effort, Observer};
 use crate::model::partition::Partition;
+use crate::model::schedule::Replay;
 use crate::model::{Outcome, Status};
 use crate::run::{Processors, lock};
 use crate::verdict::findings::Findings;
@@ -40,6 +41,13 @@ pub(crate) struct Hunt<'a> {
     pub(crate) processors: Processors,
     /// Only `cargo kcsan orderings` has this.
     pub(crate) orderings: Option<OrderingTable>,
+    /// The command is `explore`.
+    pub(crate) explores: bool,
+    pub(crate) replay: Option<Replay>,
+    /// The command that the replayed test is to run under first.
+    pub(crate) debugger: Option<Vec<String>>,
+    /// Why the schedule of `--replay` does not hold here.
+    pub(crate) refusal: Mutex<Option<String>>,
 }
 
 /// What the runs have done. It tells us whether they checked anything.
@@ -60,6 +68,10 @@ impl Hunt<'_> {
 
     pub(crate) fn warn(&self, warning: String) {
         lock(&self.outcome).warnings.push(warning);
+    }
+
+    pub(crate) fn refuse(&self, reason: String) {
+        lock(&self.refusal).get_or_insert(reason);
     }
 
     pub(crate) fn into_outcome(self) -> Outcome {

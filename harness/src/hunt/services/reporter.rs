@@ -1,6 +1,7 @@
 //! Turns what the runs of one binary have logged into results for the user.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::PathBuf;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,12 +9,15 @@ use kcsan_presets::Key;
 use kcsan_runtime::wire::{self, Counter, flag};
 
 use super::hunt::Hunt;
+use crate::base::digest;
 use crate::build::Program;
+use crate::evidence::build_id::build_id;
 use crate::evidence::doctest::Relocation;
 use crate::evidence::naming::{Named, Namer, thread_name};
 use crate::evidence::orderings::Half;
 use crate::hunt::data::{Exit, Job, Progress, TOGETHER, TestIndex};
-use crate::model::{Disturbance, Frame, Status, Suspect, TestResult};
+use crate::model::schedule::Origin;
+use crate::model::{Disturbance, Frame, Race, Status, Suspect, TestResult};
 use crate::run::events::{Modules, RawRace};
 use crate::run::{Session, lock};
 
@@ -28,13 +32,22 @@ pub(crate) struct Reporter<'a> {
     /// The ids of each test's new races.
     races: Mutex<HashMap<String, BTreeSet<String>>>,
     pub(crate) reached: Mutex<HashMap<String, Reached>>,
+    build_ids: Mutex<HashMap<PathBuf, u32>>,
 }
 
 impl<'a> Reporter<'a> {
     pub(super) fn new(hunt: &'a Hunt<'a>, program: &'a Program) -> Self {
         let namer = Mutex::new(Namer::new(hunt.filter.root.clone(), hunt.config));
         let tests = TestIndex::new([]);
-        Self { hunt, program, tests, namer, races: Mutex::default(), reached: Mutex::default() }
+        Self {
+            hunt,
+            program,
+            tests,
+            namer,
+            races: Mutex::default(),
+            reached: Mutex::default(),
+            build_ids: Mutex::default(),
+        }
     }
 
     pub(crate) fn result(&self, name: &str, status: Status) -> TestResult {
@@ -43,6 +56,33 @@ impl<'a> Reporter<'a> {
 
     pub(crate) fn rerun_command(&self, tests: &[String]) -> String {
         self.hunt.rerun.command(self.program, tests)
+    }
+
+    pub(crate) fn replay_command(&self, test: &str, schedule: &str) -> String {
+        self.hunt.rerun.replay(self.program, test, schedule)
+    }
+
+    pub(crate) fn test_id(&self, test: &str) -> u16 {
+        digest::number((&self.program.id, test)) as u16
+    }
+
+    /// What a schedule of the job's one test holds for.
+    pub(crate) fn origin(&self, job: &Job<'_>) -> Origin {
+        let (hunt, executable) = (self.hunt, &job.launch.executable);
+        let compute = || build_id(executable, &hunt.filter.root, hunt.output);
+        let build = *lock(&self.build_ids).entry(executable.clone()).or_insert_with(compute);
+        Origin { build, test: self.test_id(job.tests[0]), has_stale_reads: hunt.config.flag(Key::WeakMemory) }
+    }
+
+    pub(crate) fn name_whole_stack(
+        &self,
+        job: &Job<'_>,
+        modules: &Modules,
+        stack: &wire::Stack,
+    ) -> Vec<Frame> {
+        let mut frames = lock(&self.namer).whole_stack(modules, stack);
+        self.relocation(job).inspect(|relocation| relocation.move_frames(&mut frames));
+        frames
     }
 
     fn relocation<'j>(&'j self, job: &Job<'j>) -> Option<Relocation<'j>> {
@@ -71,14 +111,39 @@ impl<'a> Reporter<'a> {
     /// Adds a race to the outcome, and prints it if it is new. Returns `None` as [`Self::name_race`]
     /// does, and otherwise whether it fails the invocation, which a filter or the snapshot can prevent.
     pub(crate) fn record_race(&self, job: &Job<'_>, raw: &RawRace, commands: &[String]) -> Option<bool> {
+        self.record_race_in(job, raw, commands, None)
+    }
+
+    /// What [`Self::record_race`] would return.
+    pub(crate) fn would_count(&self, job: &Job<'_>, raw: &RawRace, commands: &[String]) -> Option<bool> {
+        let mut race = self.name_race(job, raw, commands)?.race;
+        race.tests = job.tests.iter().map(|&test| test.into()).collect();
+        Some(self.counts(&race))
+    }
+
+    fn counts(&self, race: &Race) -> bool {
+        race.suppressed_by.is_none()
+            && !self.hunt.snapshot.is_some_and(|snapshot| snapshot.accounts_for(race))
+    }
+
+    /// As [`Self::record_race`], for a race that may come with the `schedule` that replays it.
+    pub(crate) fn record_race_in(
+        &self,
+        job: &Job<'_>,
+        raw: &RawRace,
+        commands: &[String],
+        schedule: Option<&str>,
+    ) -> Option<bool> {
         let (hunt, mut named) = (self.hunt, self.name_race(job, raw, commands)?);
         (named.race.tests, named.tests_are_guessed) = match job.tests[..] {
             [test] => (vec![test.into()], false),
             _ => self.tests.racing(raw, &mut lock(&self.namer)),
         };
-        named.race.reproduce = Some(self.rerun_command(&named.race.tests));
-        let counts = named.race.suppressed_by.is_none()
-            && !hunt.snapshot.is_some_and(|snapshot| snapshot.accounts_for(&named.race));
+        named.race.reproduce = Some(match schedule {
+            Some(schedule) => self.replay_command(job.tests[0], schedule),
+            None => self.rerun_command(&named.race.tests),
+        });
+        let counts = self.counts(&named.race);
         for test in named.race.tests.iter().filter(|_| counts && !named.tests_are_guessed) {
             lock(&self.races).entry(test.clone()).or_default().insert(named.race.id.clone());
         }
@@ -128,6 +193,16 @@ impl<'a> Reporter<'a> {
         }
     }
 
+    /// The same for a failure in a chosen schedule, whose output says how to replay it.
+    pub(crate) fn record_scheduled_failure(&self, result: &mut TestResult, exit: Exit) {
+        let Exit { status, is_fatal, output, .. } = exit;
+        if is_fatal || self.hunt.config.flag(Key::FailUnderDelays) {
+            let output = format!("It passes undisturbed, and this came in a chosen schedule.\n{output}");
+            (result.status, result.output) = (status, Some(output));
+        }
+        result.under_delays = Some(Disturbance { status, seed: self.hunt.seed, output });
+    }
+
     pub(crate) fn record_atomic_site(&self, job: &Job<'a>, site: &wire::AtomicSite, modules: &Modules) {
         let (hunt, callers) = (self.hunt, || lock(&self.namer).atomic_callers(modules, &site.stack));
         if let Some(orderings) = &hunt.orderings {
@@ -152,6 +227,16 @@ impl<'a> Reporter<'a> {
 
     /// Adds a finished run to the figures of what was checked.
     pub(crate) fn count_run(&self, session: &Session) {
+        self.count_session(session);
+        self.count_schedules(1);
+    }
+
+    pub(crate) fn count_schedules(&self, schedules: u32) {
+        lock(&self.hunt.outcome).checked.runs += u64::from(schedules);
+    }
+
+    /// Adds what all the runs of a session have counted.
+    pub(crate) fn count_session(&self, session: &Session) {
         let header = session.header();
         let mut coverage = lock(&self.hunt.coverage);
         coverage.had_threads |= header.nested_threads.load(Relaxed) != 0;
@@ -160,7 +245,6 @@ impl<'a> Reporter<'a> {
         coverage.limitations |= header.limitations.load(Relaxed);
         drop(coverage);
         let checked = &mut lock(&self.hunt.outcome).checked;
-        checked.runs += 1;
         checked.watchpoints += session.counter(Counter::SetupWatchpoints);
         checked.dropped += session.counter(Counter::NoCapacity) + session.counter(Counter::ReportRaces);
         let itself = (header.attached.load(Relaxed) == 0).then(|| self.program.id.clone());

@@ -4,7 +4,9 @@ use crate::build::{Program, ProgramKind};
 use crate::run::libtest;
 
 pub(crate) struct Rerun {
-    /// The subcommand and the options that stay the same.
+    /// The subcommand, and the options that choose the runs.
+    pub(crate) search: Vec<String>,
+    /// The options that choose the build and the rules.
     pub(crate) words: Vec<String>,
     /// Whether those choose the packages already.
     pub(crate) selects_packages: bool,
@@ -12,6 +14,22 @@ pub(crate) struct Rerun {
 
 impl Rerun {
     pub(crate) fn command(&self, program: &Program, tests: &[String]) -> String {
+        self.command_with(&self.search, program, tests)
+    }
+
+    /// `explore` has no way to select a binary or an example that `run` has run.
+    pub(crate) fn replay(&self, program: &Program, test: &str, schedule: &str) -> String {
+        match self.search.first().map(String::as_str) {
+            Some("run") => self.command(program, &[]),
+            _ => self.command_with(
+                &["explore".into(), format!("--replay={schedule}")],
+                program,
+                &[test.into()],
+            ),
+        }
+    }
+
+    fn command_with(&self, start: &[String], program: &Program, tests: &[String]) -> String {
         let trailing: Vec<String> = match program.kind {
             ProgramKind::Libtest => {
                 let ignored = libtest::Arguments::parse(&program.launch.arguments)
@@ -37,7 +55,7 @@ impl Rerun {
             .selection
             .iter()
             .filter(|word| !(self.selects_packages && word.starts_with("--package=")));
-        let words = self.words.iter().chain(selection).chain(&separator).chain(&trailing);
+        let words = start.iter().chain(&self.words).chain(selection).chain(&separator).chain(&trailing);
         words.fold("cargo kcsan".into(), |command, word| format!("{command} {}", quote(word)))
     }
 }

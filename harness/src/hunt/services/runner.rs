@@ -110,6 +110,7 @@ impl<'a> Runner<'a> {
             }
             Event::AtomicSite(site, modules) => self.report.record_atomic_site(job, &site, &modules),
             Event::LastStack(stack) => stacks.push(*stack),
+            Event::SchedulingSite(..) | Event::Step(..) => {}
         };
         let finished = self.trial(job, options).run(on_event, |load| permit.note_load(load))?;
         let is_of_use = |finished: &Finished| {

@@ -1,0 +1,142 @@
+//! The search with the scheduler: runs each test that has threads in many schedules, one thread at a time.
+//!
+//! A `worker` asks its `generator` for the next schedule, has its `executor` run that in a fork, and adds the
+//! `verdict` to the test's `tally`. It `investigate`s a failure before anyone is told of it.
+
+mod executor;
+mod generator;
+mod investigate;
+mod replay;
+mod shrink;
+mod tally;
+mod verdict;
+mod worker;
+
+use std::sync::Mutex;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+pub(crate) use self::replay::replay;
+use self::tally::{Allowance, Tally};
+use self::verdict::{Escape, Failure};
+use self::worker::Worker;
+use super::budget::Budget;
+use super::interface::Search;
+use crate::hunt::data::{Exit, Test, Tested};
+use crate::hunt::services::Runner;
+use crate::run::{cores, in_parallel, lock};
+
+/// With `is_explore`, it has the effort and the verdicts of that command.
+pub(crate) struct ScheduleSearch {
+    pub(crate) is_explore: bool,
+}
+
+impl Search for ScheduleSearch {
+    fn search<'a>(&self, tested: Tested<'a>, budget: Budget, runner: &Runner<'a>) -> Result<Vec<Test<'a>>> {
+        let mut tests = tested.tests;
+        let is_wanted = |test: &Test<'_>| match self.is_explore {
+            true => !test.is_done || test.result.status.is_failure(),
+            false => !test.is_done && !test.result.status.is_failure() && budget.has_room_for(test.first_run),
+        };
+        let mut places: Vec<usize> = (0..tests.len())
+            .filter(|&place| {
+                tests[place].has_threads && !tests[place].is_together() && is_wanted(&tests[place])
+            })
+            .collect();
+        // What a short test leaves of its time goes to the longer ones.
+        places.sort_by_key(|&place| tests[place].first_run);
+        let processors = runner.arguments.threads.unwrap_or_else(cores).min(cores());
+        let each = (processors / places.len().max(1)).max(1);
+        let workers_of = |place: usize| if tests[place].is_exclusive { 1 } else { each };
+        let work: Vec<(usize, usize)> = places
+            .iter()
+            .flat_map(|&place| (0..workers_of(place)).map(move |number| (place, number)))
+            .collect();
+        let tallies: Vec<Mutex<Tally>> = tests.iter().map(|_| Mutex::default()).collect();
+        let (times, left, start) =
+            (Mutex::new(vec![Duration::ZERO; tests.len()]), AtomicUsize::new(work.len()), Instant::now());
+        in_parallel(&work, processors, |&(place, number)| {
+            let (test, started) = (&tests[place], Instant::now());
+            let rounds = left.fetch_sub(1, Relaxed).div_ceil(processors) as u32;
+            let allowance = self.allowance(runner, test, budget, start.elapsed(), rounds);
+            let unproved = Worker::start(runner, test, number, &tallies[place], allowance)?.search();
+            if self.is_explore || lock(&tallies[place]).escape().is_none() {
+                runner.report.record_suspects(&test.job, &test.result.name, unproved);
+            }
+            let time = &mut lock(&times)[place];
+            *time = started.elapsed().max(*time);
+            Ok(())
+        })?;
+        for place in places {
+            tests[place].result.seconds += lock(&times)[place].as_secs_f64();
+            self.conclude(runner, &mut tests[place], std::mem::take(&mut lock(&tallies[place])));
+        }
+        Ok(tests)
+    }
+}
+
+impl ScheduleSearch {
+    /// The binary's search has `used` so much time, and each processor has so many `rounds` of tests to go.
+    fn allowance(
+        &self,
+        runner: &Runner<'_>,
+        test: &Test<'_>,
+        budget: Budget,
+        used: Duration,
+        rounds: u32,
+    ) -> Allowance {
+        let effort = runner.hunt.effort;
+        if effort.is_fixed() {
+            // Under `test`, the first run is one of them.
+            let (runs, time) =
+                if self.is_explore { (0, Duration::ZERO) } else { (test.result.runs, test.first_run) };
+            let schedules = effort.runs.map(|asked| asked.saturating_sub(runs));
+            let time = effort.duration.map(|asked| asked.saturating_sub(time));
+            return Allowance { schedules, time, for_suspects: Duration::ZERO, is_fixed: true };
+        }
+        let time = match self.is_explore {
+            true => budget.to_explore(test.first_run),
+            false => budget.for_schedules(used, runner.report.racing_tests(), rounds),
+        };
+        Allowance { schedules: None, time: Some(time), for_suspects: budget.for_suspects(), is_fixed: false }
+    }
+
+    fn conclude(&self, runner: &Runner<'_>, test: &mut Test<'_>, tally: Tally) {
+        let (result, report) = (&mut test.result, &runner.report);
+        report.count_schedules(tally.completed);
+        result.runs = if self.is_explore { tally.completed.max(1) } else { result.runs + tally.completed };
+        result.exploration = Some(tally.exploration());
+        // What the scheduler cannot hold is left to the search with real threads.
+        test.is_done |= tally.escape().is_none();
+        if let Some((Escape::AlwaysFails | Escape::Unrepeatable, output)) = &tally.given_up
+            && self.is_explore
+            && !result.status.is_failure()
+            && tally.failure.is_none()
+        {
+            let (name, id) = (&result.name, &runner.program.id);
+            runner.hunt.warn(format!(
+                "test {name} in {id} was not explored. Its last schedule printed:\n{}",
+                output.trim()
+            ));
+        }
+        if let Some(account) = tally.race {
+            (result.schedule, result.story) = (Some(account.word), Some(account.story));
+        }
+        let Some((failure, account)) = tally.failure else { return };
+        let command = report.replay_command(&result.name, &account.word);
+        let output = format!("{}\n{}\n\nreplay it: {command}\n", account.story, account.output.trim_end());
+        if self.is_explore {
+            (result.status, result.output) = (failure.status(), Some(output));
+        } else {
+            let is_fatal = matches!(failure, Failure::Crash | Failure::Deadlock);
+            report.record_scheduled_failure(
+                result,
+                Exit { status: failure.status(), is_fatal, output, ..Exit::default() },
+            );
+        }
+        (result.schedule, result.story) = (Some(account.word), Some(account.story));
+    }
+}

@@ -1,0 +1,256 @@
+//! One processor's search of one test's schedules.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use kcsan_presets::Key;
+
+use super::executor::{Executor, Run, sites_of};
+use super::generator::Generator;
+use super::investigate::{self, Confirmation};
+use super::tally::{Allowance, Tally};
+use super::verdict::{Escape, Failure, Verdict};
+use crate::base::{digest, interrupt};
+use crate::hunt::data::{Progress, RawSuspect, SitePair, Test, site_pair};
+use crate::hunt::services::Runner;
+use crate::model::schedule::Schedule;
+use crate::run::events::Modules;
+use crate::run::{CORE, Limits, Need, lock};
+
+/// A worker gives its processor up so often, so that a replay which must run alone gets its turn.
+const SLICE: Duration = Duration::from_millis(50);
+const SHRINKING_TIME: Duration = Duration::from_secs(1);
+/// A test that has failed in so many schedules and passed in none does not fail for its schedule.
+const MOST_FAILURES_WITHOUT_A_PASS: u32 = 200;
+const MOST_UNREPEATABLE: u32 = 3;
+
+pub(super) struct Worker<'r, 'a> {
+    test: &'r Test<'a>,
+    tally: &'r Mutex<Tally>,
+    allowance: Allowance,
+    executor: Executor<'r, 'a>,
+    generator: Generator,
+    spent: Duration,
+    need: Need,
+    last_pass: Option<Schedule>,
+    /// It waits until some schedule has passed.
+    failing: Option<(Schedule, Failure)>,
+    failures: u32,
+    unrepeatable: u32,
+    seen_races: HashSet<SitePair>,
+    suspects: HashMap<SitePair, (Modules, [u64; 2])>,
+}
+
+impl<'r, 'a> Worker<'r, 'a> {
+    /// `number` tells it from the other workers of the test.
+    pub(super) fn start(
+        runner: &'r Runner<'a>,
+        test: &'r Test<'a>,
+        number: usize,
+        tally: &'r Mutex<Tally>,
+        allowance: Allowance,
+    ) -> Result<Self> {
+        let hunt = runner.hunt;
+        let seed = digest::number((hunt.seed, &test.result.name, number));
+        let usual = hunt.effort.timeout(Some(test.first_run));
+        let limits = Limits {
+            time: allowance.time.map_or(usual, |time| time.max(Duration::from_millis(100)).min(usual)),
+            blocked: Duration::from_millis(250) + test.first_run * 2,
+        };
+        let mut worker = Self {
+            test,
+            tally,
+            allowance,
+            executor: Executor::start(runner, &test.job, limits, &[])?,
+            generator: Generator::new(seed, hunt.config.number(Key::EarlyTimeoutUs)),
+            spent: Duration::ZERO,
+            need: if test.is_exclusive { Need::Exclusive } else { Need::Share(CORE) },
+            last_pass: None,
+            failing: None,
+            failures: 0,
+            unrepeatable: 0,
+            seen_races: HashSet::new(),
+            suspects: HashMap::new(),
+        };
+        worker.note_suspects(&test.suspects);
+        Ok(worker)
+    }
+
+    /// Returns the suspects that stay unproved.
+    pub(super) fn search(mut self) -> Vec<(Modules, [u64; 2])> {
+        let runner = self.executor.runner;
+        while self.wants_more(self.spent) {
+            let permit = runner.admit(self.need);
+            let pinned = self.executor.server.pin();
+            let start = Instant::now();
+            while start.elapsed() < SLICE
+                && !self.has_failure_to_check()
+                && self.claim(self.spent + start.elapsed())
+            {
+                self.run_one();
+            }
+            self.spent += start.elapsed();
+            drop((pinned, permit));
+            let schedules = lock(self.tally).completed;
+            (runner.hunt.observer)(Progress::Exploring { test: &self.test.result.name, schedules });
+            if self.has_failure_to_check() {
+                self.check_failure();
+            }
+        }
+        if self.failing.is_some() && !interrupt::is_requested() {
+            self.give_up(Escape::AlwaysFails);
+        }
+        runner.report.count_session(&self.executor.server.session);
+        self.generator.unproved().filter_map(|sites| self.suspects.remove(&sites)).collect()
+    }
+
+    fn wants_more(&self, spent: Duration) -> bool {
+        // A failure is worth a little more than the allowance, to find the passing schedule that it needs.
+        let is_due = |tally: &Tally| match &self.failing {
+            Some(_) => {
+                tally.failure.is_none()
+                    && self.failures < MOST_FAILURES_WITHOUT_A_PASS
+                    && spent < self.overtime()
+            }
+            None => tally.wants_more(self.allowance, spent, self.generator.has_untried_suspect()),
+        };
+        !interrupt::is_requested() && is_due(&lock(self.tally))
+    }
+
+    fn overtime(&self) -> Duration {
+        self.allowance.time.unwrap_or(self.executor.limits.time) + SHRINKING_TIME
+    }
+
+    /// Takes the next schedule out of the allowance, if there is one.
+    fn claim(&self, spent: Duration) -> bool {
+        self.wants_more(spent) && {
+            let mut tally = lock(self.tally);
+            let is_left =
+                self.failing.is_some() || self.allowance.schedules.is_none_or(|most| tally.started < most);
+            tally.started += u32::from(is_left);
+            is_left
+        }
+    }
+
+    fn has_failure_to_check(&self) -> bool {
+        self.failing.is_some() && (self.last_pass.is_some() || self.test.result.status.is_failure())
+    }
+
+    fn give_up(&self, escape: Escape) {
+        lock(self.tally).given_up.get_or_insert((escape, self.executor.server.output()));
+    }
+
+    fn note_suspects(&mut self, suspects: &[RawSuspect]) {
+        for (suspect, modules) in suspects {
+            let sites = site_pair(suspect.first.site, suspect.second.site);
+            self.generator.note_suspect(sites, suspect.ordered != 0);
+            self.suspects
+                .entry(sites)
+                .or_insert_with(|| (modules.clone(), [suspect.first.pc, suspect.second.pc]));
+        }
+    }
+
+    fn run_one(&mut self) {
+        let schedule = self.generator.next();
+        let run = self.executor.run(&schedule);
+        if interrupt::is_requested() && run.races.is_empty() {
+            return;
+        }
+        self.generator.note(&schedule.request, &run.summary, run.verdict == Verdict::Passed);
+        self.generator.preemptible.extend(self.executor.new_preemptible_sites());
+        self.executor.longest_pass = self.executor.longest_pass.max(self.generator.longest_pass);
+        self.note_suspects(&run.suspects);
+        let mut tally = lock(self.tally);
+        tally.count(run.verdict, run.summary.reads_from);
+        tally.met_outside |= run.summary.met_outside != 0;
+        drop(tally);
+        match run.verdict {
+            Verdict::Passed if run.summary.holds == 0 => self.last_pass = Some(schedule.clone()),
+            Verdict::Failed(failure) => {
+                self.failures += 1;
+                self.failing.get_or_insert((schedule.clone(), failure));
+            }
+            _ => {}
+        }
+        self.record_races(&schedule, &run);
+    }
+
+    /// The first race that counts gets a short schedule and a story.
+    fn record_races(&mut self, schedule: &Schedule, run: &Run) {
+        let (report, job) = (&self.executor.runner.report, &self.test.job);
+        for raw in &run.races {
+            let sites = sites_of(raw);
+            if !self.seen_races.insert(sites) {
+                continue;
+            }
+            let commands = self.executor.server.session.filter_commands();
+            let Some(counts) = report.would_count(job, raw, &commands) else { continue };
+            self.generator.note_race(sites);
+            let mut told = None;
+            if counts && lock(self.tally).race.is_none() {
+                let races = |run: &Run| run.race_at(sites).is_some();
+                let again = self.executor.run(schedule);
+                let short =
+                    investigate::simplify(&mut self.executor, schedule, &again, SHRINKING_TIME / 4, &races);
+                told = investigate::narrate(&mut self.executor, &short, &races);
+            }
+            let (account, raw) = match &told {
+                Some((account, run)) => (Some(account), run.race_at(sites).unwrap_or(raw)),
+                None => (None, raw),
+            };
+            report.record_race_in(job, raw, &commands, account.map(|account| &*account.word));
+            let mut tally = lock(self.tally);
+            tally.race = tally.race.take().or(account.cloned());
+            if counts {
+                tally.note_race();
+            }
+        }
+    }
+
+    /// A failure counts once it has come again on its own, and a schedule that passed still passes.
+    fn check_failure(&mut self) {
+        let Some((schedule, failure)) = self.failing.take() else { return };
+        let _alone = self.executor.runner.admit(Need::Exclusive);
+        if lock(self.tally).failure.is_some() {
+            return;
+        }
+        let (_pinned, executor, first_run) =
+            (self.executor.server.pin(), &mut self.executor, self.test.first_run);
+        let fails = |run: &Run| run.verdict == Verdict::Failed(failure);
+        let run = executor.run(&schedule);
+        let short = match fails(&run) {
+            true => investigate::simplify(executor, &schedule, &run, SHRINKING_TIME, &fails),
+            false => schedule.clone(),
+        };
+        // Shrinking may have ended at a failure that only the scheduler's guesses cause.
+        let mut confirmation = (short.clone(), investigate::confirm(executor, &short, failure, first_run));
+        if confirmation.1 != Confirmation::Confirmed && short != schedule {
+            confirmation = (schedule.clone(), investigate::confirm(executor, &schedule, failure, first_run));
+        }
+        let refutation = match confirmation {
+            (schedule, Confirmation::Confirmed) => {
+                let told = (0..3).find_map(|_| investigate::narrate(executor, &schedule, &fails));
+                let still_passes =
+                    |pass: &Schedule| (0..3).any(|_| executor.run(pass).verdict == Verdict::Passed);
+                match (told, self.last_pass.as_ref().is_none_or(still_passes)) {
+                    (_, false) => Escape::AlwaysFails,
+                    (None, _) => Escape::Unrepeatable,
+                    (Some((account, _)), _) => return lock(self.tally).failure = Some((failure, account)),
+                }
+            }
+            (_, Confirmation::Impatience) if self.generator.become_patient(first_run) => return,
+            (_, Confirmation::Impatience) => Escape::Unrepeatable,
+            (_, Confirmation::Refuted(escape)) => escape,
+        };
+        // It may have collided with a schedule that ran beside it, on a file or a port.
+        self.need = Need::Exclusive;
+        self.unrepeatable += 1;
+        if (refutation != Escape::Unrepeatable || self.unrepeatable > MOST_UNREPEATABLE)
+            && !interrupt::is_requested()
+        {
+            self.give_up(refutation);
+        }
+    }
+}
