@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use crate::platform;
 
-const CHUNK_BYTES: usize = 1 << 20;
+pub const CHUNK_BYTES: usize = 1 << 20;
 /// What one thread writes must not share a cache line with what others read.
 const LINE_BYTES: usize = 64;
 
@@ -20,6 +20,12 @@ pub struct Arena {
 impl Arena {
     pub fn allow(&self, bytes: usize) {
         self.left.store(bytes, Relaxed);
+    }
+
+    /// # Safety
+    /// `chunk` is `CHUNK_BYTES` of zeros, aligned to a page, that only arenas use. No other thread is running.
+    pub unsafe fn go_on_in(&self, chunk: *mut u8) {
+        self.chunk.store(chunk.cast(), Relaxed);
     }
 
     /// The result is aligned to a cache line.

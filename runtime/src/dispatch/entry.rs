@@ -39,7 +39,11 @@ pub fn enter<R>(work: impl FnOnce(Session, &'static Local) -> R) -> Option<R> {
 #[inline(always)]
 fn choose_path(session: Session, local: &Local) {
     let context = local.context();
-    if schedule::is_on()
+    if schedule::is_on() && order::runs_tests(local) {
+        // libtest's own accesses have been checked in the first run. The scheduler still needs its atomics.
+        local.leave_fast_path();
+        local.countdown.set(i32::MAX);
+    } else if schedule::is_on()
         || context.disable_depth > 0
         || context.atomic_next > 0
         || context.marked_address != 0

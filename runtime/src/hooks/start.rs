@@ -78,7 +78,7 @@ fn start() {
     session.open();
     postmortem::start();
     if is_first {
-        schedule::serve_at_start(session);
+        schedule::serve_at_start(session, order::prepare_for_schedule);
     }
 }
 

@@ -135,7 +135,7 @@ unsafe fn create(
     caller: Caller,
 ) -> c_int {
     let nothing = Span { address: 0, size: 0, kind: Kind::default() };
-    schedule::serve_at_spawn();
+    schedule::serve_at_spawn(order::prepare_for_schedule);
     let info = dispatch::enter(|session, local| {
         local.note_concurrency();
         let depth = local.stack_top.get().wrapping_sub(platform::stack_pointer());

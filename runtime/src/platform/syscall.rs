@@ -136,6 +136,25 @@ pub fn map_private(bytes: usize) -> Option<*mut u8> {
     success(address).map(|address| address as *mut u8)
 }
 
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+/// Zeroed memory that costs one page fault, if the kernel has huge pages to give.
+pub fn map_huge_page() -> Option<*mut u8> {
+    const HUGE_PAGE: usize = 14;
+    let start = map_private(2 * HUGE_PAGE_BYTES)?.map_addr(|start| start.next_multiple_of(HUGE_PAGE_BYTES));
+    // SAFETY: it is only advice.
+    unsafe { syscall(call::MADVISE, [start.addr(), HUGE_PAGE_BYTES, HUGE_PAGE]) };
+    Some(start)
+}
+
+/// Takes the page faults of a table all at once, which is several times cheaper.
+pub fn populate<T>(table: &T) {
+    const POPULATE_WRITE: usize = 23;
+    let start = core::ptr::from_ref(table).addr();
+    // SAFETY: it changes no contents, and an older kernel refuses it.
+    unsafe { syscall(call::MADVISE, [start & !(PAGE_BYTES - 1), size_of::<T>(), POPULATE_WRITE]) };
+}
+
 pub fn make_code_writable(text: &Range<usize>) -> bool {
     let start = text.start & !(PAGE_BYTES - 1);
     // SAFETY: mprotect only adds a right.

@@ -15,6 +15,7 @@ use crate::data::zeroed::Zeroed;
 use crate::platform;
 use crate::state::session::Session;
 use crate::state::thread::{self, Local};
+use crate::state::thread_state::CLOCKS;
 use crate::wire::schedule::{Action, Choice, Request, Step, Stop, Summary, WaitKind, mode};
 use crate::wire::{Order, Plain, flag};
 
@@ -103,7 +104,7 @@ pub fn start(session: Session) {
             request,
             threads,
             contention,
-            memory: session.has(flag::WEAK_MEMORY).then(|| memory.start()),
+            memory: session.has(flag::WEAK_MEMORY).then(|| memory.start(&CLOCKS.arena)),
             decisions: Decisions::new(exchange, &request),
             time: Time::start(request.early_timeout_us),
             trace: Trace::new(session, request.logs_from),

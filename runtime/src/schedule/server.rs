@@ -13,30 +13,33 @@ use crate::wire::schedule::mode;
 static SERVES_AT_SPAWN: AtomicBool = AtomicBool::new(false);
 
 /// At the start of the process that the harness has started. The programs that a test starts run freely.
-pub fn serve_at_start(session: Session) {
+///
+/// Both functions call `prepare` in the process that is to run a schedule.
+pub fn serve_at_start(session: Session, prepare: fn()) {
     match (session.plan.scheduling, session.plan.libtest) {
         (mode::OFF, _) => {}
         // Any other program may open files before its first thread, which the forks would then share.
-        (_, 0) => serve(session),
+        (_, 0) => serve(session, prepare),
         _ => SERVES_AT_SPAWN.store(true, Relaxed),
     }
 }
 
 /// Before a thread is created. libtest has read its arguments by the time that it starts the test's thread.
 #[inline]
-pub fn serve_at_spawn() {
+pub fn serve_at_spawn(prepare: fn()) {
     if SERVES_AT_SPAWN.load(Relaxed) {
         SERVES_AT_SPAWN.store(false, Relaxed);
-        Session::get().inspect(|&session| serve(session));
+        Session::get().inspect(|&session| serve(session, prepare));
     }
 }
 
 /// Returns only in a process that is to run a schedule. The harness kills the others.
 #[cold]
-fn serve(session: Session) {
+fn serve(session: Session, prepare: fn()) {
     if session.plan.scheduling == mode::FORKING {
         fork_on_request(session);
     }
+    prepare();
     execution::start(session);
 }
 

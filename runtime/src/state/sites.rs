@@ -50,6 +50,10 @@ static CHAINS: Zeroed<[AtomicU32; 1 << 15]> = unsafe { Zeroed::new() };
 /// Relaxed: it only hands out numbers, from 1.
 static COUNT: AtomicU32 = AtomicU32::new(0);
 
+pub fn populate() {
+    platform::populate(&*CHAINS);
+}
+
 pub fn get(number: u32) -> Option<&'static Site> {
     // SAFETY: null, or memory of the arena that nobody writes any more.
     unsafe { BY_NUMBER[number as usize % SITES].load(Acquire).as_ref() }

@@ -60,7 +60,10 @@ pub use lifetimes::{
     mark_allocation, marks_allocations, note_unseen_allocation, unmap,
 };
 pub use limitations::{give_up, membarrier};
-pub use mode::{ON, checks_accesses, expect_signals, is_in_long_test, is_on, is_test, is_tested_code, start};
+pub use mode::{
+    ON, checks_accesses, expect_signals, is_in_long_test, is_on, is_test, is_tested_code,
+    prepare_for_schedule, runs_tests, start,
+};
 pub use shared_memory::{map_shared, unmap_shared};
 pub use shortcuts::{is_redundant, quick_stamp};
 pub use threads::{abandon, after_fork, begin, end, finish_job, learn_handle, leave_routine, take_handle};

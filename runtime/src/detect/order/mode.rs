@@ -6,10 +6,11 @@
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
-use crate::data::arena::Arena;
+use crate::data::arena::{Arena, CHUNK_BYTES};
 use crate::data::zeroed::Zeroed;
 use crate::platform;
 use crate::state::session::Session;
+use crate::state::sites;
 use crate::state::thread::{self, Local};
 use crate::state::thread_info::ThreadInfo;
 use crate::state::thread_state::CLOCKS;
@@ -48,6 +49,19 @@ pub fn note_process() {
 /// Whether this is the child of a fork that ran no handlers. Its clocks still hold the threads of its parent.
 pub fn is_in_unseen_child() -> bool {
     PROCESS.load(Relaxed) != platform::process_id()
+}
+
+/// For the only thread of a process that is about to run a schedule. Page faults are most of a short one's cost.
+pub fn prepare_for_schedule() {
+    const _: () = assert!(platform::HUGE_PAGE_BYTES == 2 * CHUNK_BYTES);
+    sites::populate();
+    if let Some(page) = platform::map_huge_page() {
+        // SAFETY: each gets a half of fresh memory.
+        unsafe {
+            SHADOW_ARENA.go_on_in(page);
+            CLOCKS.arena.go_on_in(page.add(CHUNK_BYTES));
+        }
+    }
 }
 
 #[inline(always)]
@@ -96,9 +110,12 @@ pub fn is_in_long_test(local: &Local) -> bool {
     local.state.get().is_some_and(|state| state.repeats.is_in_long_test())
 }
 
+pub fn runs_tests(local: &Local) -> bool {
+    local.state.get().is_some_and(|state| is_test_runner(state.slot.get()))
+}
+
 pub fn is_tested_code(local: &Local) -> bool {
-    let runs_tests = local.state.get().is_some_and(|state| is_test_runner(state.slot.get()));
-    checks_accesses() && !runs_tests && local.context().in_housekeeping == 0
+    checks_accesses() && !runs_tests(local) && local.context().in_housekeeping == 0
 }
 
 /// The kernel's laxer rules speak of values that change under a watchpoint, which no clock can see.

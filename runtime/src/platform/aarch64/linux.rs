@@ -25,6 +25,7 @@ pub mod call {
     pub const GETTID: usize = 178;
     pub const IO_URING_SETUP: usize = 425;
     pub const LSEEK: usize = 62;
+    pub const MADVISE: usize = 233;
     pub const MEMBARRIER: usize = 283;
     pub const MEMFD_CREATE: usize = 279;
     pub const MMAP: usize = 222;

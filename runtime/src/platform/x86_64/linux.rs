@@ -25,6 +25,7 @@ pub mod call {
     pub const GETTID: usize = 186;
     pub const IO_URING_SETUP: usize = 425;
     pub const LSEEK: usize = 8;
+    pub const MADVISE: usize = 28;
     pub const MEMBARRIER: usize = 324;
     pub const MEMFD_CREATE: usize = 319;
     pub const MMAP: usize = 9;

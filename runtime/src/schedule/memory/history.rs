@@ -7,7 +7,6 @@ use crate::data::arena::Arena;
 use crate::data::hash;
 
 const KEPT_STORES: usize = 6;
-const MOST_BYTES: usize = 256 << 20;
 /// No atomic variable crosses one, so all that can overlap share a chain.
 const GRANULE: usize = 16;
 const CHAINS: usize = 512;
@@ -74,7 +73,7 @@ impl History {
 
 /// Zeros are an empty table.
 pub struct Histories {
-    arena: Arena,
+    arena: Option<&'static Arena>,
     chains: [Option<&'static mut History>; CHAINS],
 }
 
@@ -83,8 +82,8 @@ fn chain_of(address: usize) -> usize {
 }
 
 impl Histories {
-    pub fn start(&self) {
-        self.arena.allow(MOST_BYTES);
+    pub fn start(&mut self, arena: &'static Arena) {
+        self.arena = Some(arena);
     }
 
     fn each_in_chain(&mut self, chain: usize, mut visit: impl FnMut(&mut History)) {
@@ -126,7 +125,7 @@ impl Histories {
     }
 
     fn find_or_make(&mut self, location: Location) -> Option<(&mut History, &Arena)> {
-        let place = (location.address, location.size);
+        let (place, arena) = ((location.address, location.size), self.arena?);
         let mut link = &mut self.chains[chain_of(location.address)];
         // A history that has been dropped is taken over, or the chains would grow with every allocation.
         let (mut search, mut is_known) = (link.as_deref(), false);
@@ -142,14 +141,14 @@ impl Histories {
         }
         if link.is_none() {
             // SAFETY: zeros are integers and `None`.
-            *link = Some(unsafe { self.arena.make() }?);
+            *link = Some(unsafe { arena.make() }?);
         }
         let history = link.as_deref_mut()?;
         (history.address, history.size) = place;
         if history.length == 0 {
-            history.push(Store::new(location.value), &self.arena)?;
+            history.push(Store::new(location.value), arena)?;
         }
-        Some((history, &self.arena))
+        Some((history, arena))
     }
 
     /// Newest first. It is empty only if memory has run out.

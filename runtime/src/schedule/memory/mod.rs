@@ -24,6 +24,7 @@ mod view;
 use self::history::{Histories, Store};
 pub use self::history::{Location, RaceClock};
 use self::view::View;
+use crate::data::arena::Arena;
 use crate::wire::Order;
 
 /// A store has reached every thread after so many atomic operations.
@@ -69,8 +70,8 @@ pub struct Memory {
 }
 
 impl Memory {
-    pub fn start(&mut self) -> &mut Self {
-        self.histories.start();
+    pub fn start(&mut self, arena: &'static Arena) -> &mut Self {
+        self.histories.start(arena);
         self
     }
 

@@ -1,0 +1,3 @@
+mod axioms;
+mod programs;
+mod property;
