@@ -23,7 +23,7 @@ pub(super) fn run_binary(runner: Runner<'_>, tell: &dyn Fn(Message)) -> Result<(
     match plan::list(&runner)? {
         Listing::Tests(tests) => listed = tests,
         Listing::Help(text) => tell(Message::Output(text)),
-        Listing::Failed(result) => tell(Message::Ended(vec![result])),
+        Listing::Failed(result) => tell(Message::Ended(vec![*result])),
     }
     run(TestPlan::of_binary(&runner, &listed), runner, tell)
 }

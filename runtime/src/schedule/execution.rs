@@ -363,7 +363,7 @@ impl Execution {
     pub fn log_here(&mut self, step: impl FnOnce() -> Step) {
         if self.is_logging() {
             let (thread, caller) = (self.current as u32, self.thread().caller);
-            self.thread().name = thread::local().name();
+            self.thread().name = platform::thread_name();
             self.trace.write(Step { thread, name: self.threads[self.current].name, ..step() }, Some(caller));
         }
     }

@@ -62,7 +62,7 @@ pub fn end(local: &Local) {
         execution.log(Step {
             thread: own as u32,
             action: Action::EXIT,
-            name: local.name(),
+            name: platform::thread_name(),
             ..Plain::zeroed()
         });
         for place in 0..execution.threads.live_count() {

@@ -67,20 +67,10 @@ impl ThreadNames {
         let names: HashMap<u32, String> = named.map(|step| (step.thread, thread_name(&step.name))).collect();
         let spawns = steps().filter(|step| step.action == Action::SPAWN);
         let parents: HashMap<u32, u32> = spawns.map(|step| (step.other, step.thread)).collect();
-        let is_own = |thread: &u32, name: &String| {
-            // The main thread is named after the executable, and a long name is logged as a hash.
-            let is_inherited = parents.get(thread).is_none_or(|parent| names.get(parent) == Some(name));
-            let is_cut_alias =
-                parents.get(thread).and_then(|parent| names.get(parent)).is_some_and(|name| is_alias(name));
-            !is_inherited && !is_alias(name) && !(is_cut_alias && name.len() == 15)
+        let is_own = |(thread, name): &(&u32, &String)| {
+            parents.get(thread).is_some_and(|parent| names.get(parent) != Some(name))
         };
-        Self(
-            names
-                .iter()
-                .filter(|(thread, name)| is_own(thread, name))
-                .map(|(&thread, name)| (thread, name.clone()))
-                .collect(),
-        )
+        Self(names.iter().filter(is_own).map(|(&thread, name)| (thread, name.clone())).collect())
     }
 
     pub(super) fn of_thread(&self, thread: u32) -> String {
@@ -90,8 +80,4 @@ impl ThreadNames {
     pub(super) fn with_name(&self, thread: u32) -> String {
         self.0.get(&thread).map_or_else(|| self.of_thread(thread), |name| format!("thread {thread} ({name})"))
     }
-}
-
-fn is_alias(name: &str) -> bool {
-    name.starts_with(char::is_control)
 }

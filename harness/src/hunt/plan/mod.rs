@@ -15,7 +15,7 @@ pub(super) enum Listing {
     Tests(Vec<String>),
     /// The user passed `--help`, and the binary printed this.
     Help(String),
-    Failed(TestResult),
+    Failed(Box<TestResult>),
 }
 
 #[derive(Default)]
@@ -36,10 +36,10 @@ pub(super) fn list(runner: &Runner<'_>) -> Result<Listing> {
     if let Some(value) = variable.filter(|_| threads.is_none() && !only_lists && !wants_help) {
         let output =
             Some(format!("RUST_TEST_THREADS is `{}`, and must be a positive integer", value.display()));
-        return Ok(Listing::Failed(TestResult {
+        return Ok(Listing::Failed(Box::new(TestResult {
             output,
             ..runner.report.result("(starting)", Status::Failed)
-        }));
+        })));
     }
     let launch = Launch { arguments: runner.arguments.to_list(), ..runner.program.launch.clone() };
     let job = Job::new(&launch, Vec::new());
@@ -53,7 +53,10 @@ pub(super) fn list(runner: &Runner<'_>) -> Result<Listing> {
         None => Listing::Tests(Vec::new()),
         Some(ending) if ending.status.is_failure() => {
             let output = Some(format!("cannot list the tests:\n{}", ending.output));
-            Listing::Failed(TestResult { output, ..runner.report.result("(listing)", ending.status) })
+            Listing::Failed(Box::new(TestResult {
+                output,
+                ..runner.report.result("(listing)", ending.status)
+            }))
         }
         Some(ending) if runner.arguments.wants_help => Listing::Help(ending.output),
         Some(ending) => Listing::Tests(libtest::listed(&ending.output).map(str::to_owned).collect()),
