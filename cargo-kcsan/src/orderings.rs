@@ -24,8 +24,8 @@ pub fn run(OrderingsArgs { fail_under, exclude_tests, test }: &OrderingsArgs) ->
         hunt::run(&harness, Mode::Orderings { excludes_tests: *exclude_tests }, &test.hunt, test.partition)?;
     let all = outcome.orderings.as_deref().unwrap_or_default();
     // If no ordering was found, none was checked, so the share is 0.
-    let is_short =
-        |percent: &f64| (orderings::needed(all) as f64) * 100.0 < percent * all.len().max(1) as f64;
+    let (needed, halves) = orderings::share(all);
+    let is_short = |percent: &f64| (needed as f64) * 100.0 < percent * halves.max(1) as f64;
     match fail_under.filter(is_short) {
         Some(percent) if outcome.verdict() == Verdict::Clean => {
             _ = Stream::Stderr

@@ -186,6 +186,7 @@ impl<'a> Invocation<'a> {
             filter: project.filter(&built.artifacts),
             snapshot: self.snapshot.as_ref(),
             rerun: self.rerun(if mode == Mode::Explore { "explore" } else { subcommand }, seed),
+            runs_tests: subcommand == "test",
             explores: mode == Mode::Explore,
             replay: self.replay(mode)?,
             debugger: self

@@ -1,7 +1,8 @@
 //! Runs the tests. A guess may choose where to look, and only a proof makes a report.
 //!
 //! `pipeline` takes each binary through the stages below, which do not know each other. They exchange
-//! the types in `data`, and start processes and report through `services`.
+//! the types in `data`, and start processes and report through `services`. Those that choose schedules
+//! use `scheduler`.
 //!
 //! | Stage | Does | Gives |
 //! |---|---|---|
@@ -17,6 +18,7 @@ mod judge;
 mod orderings;
 mod pipeline;
 mod plan;
+mod scheduler;
 mod search;
 mod services;
 mod suite;

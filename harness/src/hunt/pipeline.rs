@@ -1,9 +1,11 @@
 //! Takes one binary through the stages.
 
+use std::time::Instant;
+
 use anyhow::Result;
 use kcsan_presets::Key;
 
-use super::data::{TOGETHER, TestIndex};
+use super::data::{TOGETHER, Test, TestIndex, Tested};
 use super::plan::{self, Listing, TestPlan};
 use super::search::{self, Budget, DelaySearch, ScheduleSearch, Search};
 use super::services::Runner;
@@ -67,11 +69,7 @@ fn run<'a>(plan: TestPlan<'a>, mut runner: Runner<'a>, tell: &dyn Fn(Message)) -
     let proves_by_order = hunt.runs_clocks() && hunt.config.flag(Key::Strict);
     let by_watchpoint = tested.tests.iter().filter(|test| test.has_threads && !proves_by_order).count();
     let budget = Budget::new(hunt.effort, tested.elapsed, hunt.programs.len(), by_watchpoint);
-    let tests = if hunt.explores {
-        ScheduleSearch { is_explore: true }.search(tested, budget, &runner)?
-    } else {
-        DelaySearch.search(tested, budget, &runner)?
-    };
+    let tests = search(tested, budget, &runner)?;
 
     if let Some(table) = &hunt.orderings {
         orderings::weaken(&runner, table, &tests)?;
@@ -87,6 +85,20 @@ fn run<'a>(plan: TestPlan<'a>, mut runner: Runner<'a>, tell: &dyn Fn(Message)) -
     results.iter_mut().for_each(|result| runner.report.add_races(result));
     tell(Message::Ended(results));
     Ok(())
+}
+
+/// The scheduler gets the tests first. Real delays are for those that it cannot hold, and for the races between tests.
+fn search<'a>(tested: Tested<'a>, budget: Budget, runner: &Runner<'a>) -> Result<Vec<Test<'a>>> {
+    let (hunt, whole, elapsed, start) = (runner.hunt, tested.whole.clone(), tested.elapsed, Instant::now());
+    if hunt.explores {
+        return ScheduleSearch { is_explore: true }.search(tested, budget, runner);
+    }
+    // `explore` could not replay a schedule of a binary or an example.
+    if !hunt.runs_clocks() || !hunt.runs_tests {
+        return DelaySearch.search(tested, budget, runner);
+    }
+    let tests = ScheduleSearch { is_explore: false }.search(tested, budget, runner)?;
+    DelaySearch.search(Tested { tests, whole, elapsed }, budget.after(start.elapsed()), runner)
 }
 
 /// The tests together are listed, or warned of, only if they fail in a way that none of them does alone.

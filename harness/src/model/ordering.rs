@@ -14,16 +14,17 @@ pub struct AtomicOrdering {
     pub column: u32,
     /// As the source has it: `Acquire`, `Release`, `AcqRel` or `SeqCst`.
     pub ordering: String,
-    /// `acquire`, `release`, or `failure` for the acquire of a compare-exchange that fails.
+    /// `acquire`, `release`, `failure` for the acquire of a compare-exchange that fails, or `seq-cst` for
+    /// what `SeqCst` adds to those.
     pub half: String,
     pub status: OrderingStatus,
     /// The text of the line.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
-    /// The test that races without it, if it is needed.
+    /// The test that races or fails without it, if it is needed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub test: Option<String>,
-    /// The two accesses of that race, each by its first frame outside std.
+    /// The two accesses of that race, each by its first frame outside std. A failure has none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub accesses: Vec<Frame>,
 }
@@ -35,8 +36,8 @@ pub enum OrderingStatus {
     /// It was compiled, and no test reached it.
     #[default]
     NotRun,
-    /// It ran, and no test raced without it. That is a gap in the tests, and no advice to weaken it.
+    /// It ran, and no test went wrong without it. That is a gap in the tests, and no advice to weaken it.
     Untested,
-    /// With this alone weakened, a test has a proved race.
+    /// With this alone weakened, a test has a proved race, or fails.
     Needed,
 }

@@ -94,7 +94,7 @@ fn with_fixed_addresses<R>(spawn: impl FnOnce() -> R) -> (R, bool) {
 
 fn write_request(exchange: &Exchange, schedule: &Schedule) {
     let mut script = schedule.script[..schedule.script.len().min(MOST_DECISIONS)].to_vec();
-    script.sort_unstable();
+    script.sort_unstable_by_key(|decision| (decision.thread, decision.step));
     // SAFETY: it is our turn, and the script fits.
     unsafe {
         exchange.script.get().cast::<Decision>().copy_from(script.as_ptr(), script.len());

@@ -99,16 +99,14 @@ impl OrderingTable {
     /// Returns the halves of the site's ordering, each with the bit that weakens it there.
     pub(crate) fn reach(&self, site: &AtomicSite, callers: &[Frame]) -> Option<Vec<(Half, u32)>> {
         let place = self.chooser(site, callers).filter(|place| self.owns(place))?;
-        let mut entries = lock(&self.entries);
+        let entries = lock(&self.entries);
         let reach = |half: Half| {
             // `fetch_update` loads with the ordering that its compare-exchange fails with.
             let as_failure = Half { bit: Target::FAILURE_HALF, ..half.clone() };
-            let is_fetch = site.operation == Operation::LOAD && entries.contains_key(&as_failure);
+            let is_fetch = site.operation == Operation::LOAD
+                && half.bit == Target::ACQUIRE_HALF
+                && entries.contains_key(&as_failure);
             let (bit, half) = (half.bit, if is_fetch { as_failure } else { half });
-            let status = &mut entries.entry(half.clone()).or_default().status;
-            if *status == OrderingStatus::NotRun {
-                *status = OrderingStatus::Untested;
-            }
             (half, bit)
         };
         Some(
@@ -119,19 +117,34 @@ impl OrderingTable {
         )
     }
 
+    pub(crate) fn note_run(&self, half: &Half) {
+        let mut entries = lock(&self.entries);
+        let status = &mut entries.entry(half.clone()).or_default().status;
+        if *status == OrderingStatus::NotRun {
+            *status = OrderingStatus::Untested;
+        }
+    }
+
     pub(crate) fn is_needed(&self, half: &Half) -> bool {
         lock(&self.entries).get(half).is_some_and(|entry| entry.status == OrderingStatus::Needed)
     }
 
-    pub(crate) fn note_needed(&self, half: &Half, test: &str, race: &Race) {
-        let accesses = race.accesses.iter().filter_map(|access| access.top().cloned()).collect();
+    /// With no `race`, the test fails without it.
+    pub(crate) fn note_needed(&self, half: &Half, test: &str, race: Option<&Race>) {
+        let accesses =
+            race.iter().flat_map(|race| &race.accesses).filter_map(|access| access.top().cloned()).collect();
         let entry = AtomicOrdering {
             status: OrderingStatus::Needed,
             test: Some(test.into()),
             accesses,
             ..AtomicOrdering::default()
         };
-        lock(&self.entries).insert(half.clone(), entry);
+        // Tests end in any order, and the list should not depend on that.
+        let mut entries = lock(&self.entries);
+        let known = entries.entry(half.clone()).or_default();
+        if known.test.as_deref().is_none_or(|known| test < known) {
+            *known = entry;
+        }
     }
 
     /// How many are needed, and how many there are.

@@ -137,6 +137,10 @@ pub fn start(session: Session) {
 /// The program has installed a handler, so a signal may end a wait. Any thread may call this at any time.
 pub fn note_signal_handler() {
     HAS_HANDLERS.store(true, Relaxed);
+    if let Some(session) = Session::get().filter(|_| is_on()) {
+        // SAFETY: it is our turn at the exchange, and the field is only ever set.
+        unsafe { (&raw mut (*session.exchange.summary.get()).met_outside).write_volatile(1) };
+    }
 }
 
 pub fn has_signal_handlers() -> bool {

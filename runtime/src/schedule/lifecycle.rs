@@ -16,6 +16,7 @@ pub fn spawn(access: &Access, is_instrumented: bool) -> Option<u16> {
     with(|execution| {
         if !is_instrumented {
             execution.has_outsiders = true;
+            execution.summarise(|summary| summary.met_outside = 1);
             return None;
         }
         let child = execution.add_thread();

@@ -9,7 +9,7 @@ pub(crate) struct Place {
     pub(crate) column: u32,
 }
 
-/// The acquire or the release part of an ordering, which can be weakened on its own.
+/// A part of an ordering that can be weakened on its own: its acquire, its release, or what `SeqCst` adds.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Half {
     pub(crate) place: Place,
@@ -23,6 +23,7 @@ impl Half {
         match self.bit {
             Target::ACQUIRE_HALF => "acquire",
             Target::RELEASE_HALF => "release",
+            Target::SEQ_CST_PART => "seq-cst",
             _ => "failure",
         }
     }
@@ -39,6 +40,7 @@ pub(crate) fn halves(place: &Place, operation: Operation, [order, failure]: [Ord
         (operation != Operation::STORE && order.acquires(), Target::ACQUIRE_HALF, order),
         (operation != Operation::LOAD && order.releases(), Target::RELEASE_HALF, order),
         (operation == Operation::COMPARE_EXCHANGE && failure.acquires(), Target::FAILURE_HALF, failure),
+        (order.base() == Order::SEQ_CST, Target::SEQ_CST_PART, order),
     ];
     let present = all.into_iter().filter(|&(is_there, ..)| is_there);
     present.map(|(_, bit, order)| Half { place: place.clone(), bit, ordering: name(order) }).collect()

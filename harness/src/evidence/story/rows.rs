@@ -10,6 +10,7 @@ use super::named_step::{NamedStep, ThreadNames, position};
 use crate::model::Frame;
 
 /// One source line that a thread has run, or one remark on it.
+#[derive(Clone, PartialEq, Eq)]
 pub(super) struct Row {
     pub(super) thread: u32,
     /// The position and the text of the line. A remark has none.
@@ -123,7 +124,10 @@ fn shared_addresses(steps: &[NamedStep]) -> HashSet<u64> {
 pub(super) fn select(steps: &[NamedStep], names: &ThreadNames, needed: &[bool]) -> Vec<Row> {
     let (shared, mut needed) = (shared_addresses(steps), needed.iter().copied());
     let (mut rows, mut last_wait, mut callers) = (Vec::<Row>::new(), None, HashMap::new());
-    for (index, named) in steps.iter().enumerate() {
+    // libtest's main thread has no step in the user's code.
+    let actors: HashSet<u32> =
+        steps.iter().filter(|named| named.place().is_some()).map(|named| named.step.thread).collect();
+    for (index, named) in steps.iter().enumerate().filter(|(_, named)| actors.contains(&named.step.thread)) {
         let Step { thread, action, operation, detail, address, .. } = named.step;
         let remark = |text: String, is_vital| Row { thread, line: None, events: vec![text], is_vital };
         let is_ours = !named.is_bookkeeping();
@@ -193,5 +197,18 @@ pub(super) fn select(steps: &[NamedStep], names: &ThreadNames, needed: &[bool]) 
             None => rows.push(Row { thread, line, events: vec![event], is_vital: is_chosen }),
         }
     }
-    rows
+    without_repeated_turns(rows)
+}
+
+/// Drops each turn in which a thread does just what it did in its last one, as a spinning thread does.
+fn without_repeated_turns(rows: Vec<Row>) -> Vec<Row> {
+    let mut last_turns = HashMap::new();
+    let turns = rows.chunk_by(|a, b| a.thread == b.thread);
+    turns
+        .filter(|turn| {
+            last_turns.insert(turn[0].thread, *turn) != Some(turn) || turn.iter().any(|row| row.is_vital)
+        })
+        .flatten()
+        .cloned()
+        .collect()
 }

@@ -50,6 +50,8 @@ pub(crate) struct Test<'a> {
     pub(crate) is_exclusive: bool,
     /// It is ignored, hangs or cannot be run twice, so it gets no further runs.
     pub(crate) is_done: bool,
+    /// An earlier search has done all that is to be done, so the next one leaves it alone.
+    pub(crate) is_searched: bool,
     /// The suspects of its first run.
     pub(crate) suspects: Vec<RawSuspect>,
 }

@@ -28,6 +28,7 @@ pub(super) fn add_together(tested: &mut Tested<'_>, result: TestResult) {
             first_run: tested.elapsed,
             has_threads: false,
             is_exclusive: false,
+            is_searched: false,
             is_done: false,
             suspects: Vec::new(),
         }

@@ -38,6 +38,7 @@ pub(super) fn judge<'a>(
                 first_run: exit.elapsed,
                 has_threads: threaded.contains(name),
                 is_exclusive: false,
+                is_searched: false,
                 is_done: name == TOGETHER || [Status::Ignored, Status::TimedOut].contains(&exit.status),
                 suspects: Vec::new(),
             };

@@ -64,15 +64,15 @@ impl Budget {
         (self.allowance * 5 / 2).max((first_run * 10).min(self.allowance * 25)) * self.effort.stress_level()
     }
 
-    /// Whether a test that took so long is worth giving to the scheduler, outside `explore`.
-    pub(super) fn has_room_for(self, first_run: Duration) -> bool {
-        self.effort.is_fixed() || self.effort.stress || first_run <= self.allowance
+    /// What is left for a second search, once the first has `used` so much. It is never less than a quarter.
+    pub(crate) fn after(self, used: Duration) -> Self {
+        Self { time: self.time.map(|time| time.saturating_sub(used).max(time / 4)), ..self }
     }
 
     /// A test's part of what is left of the binary's time, if each processor has so many `rounds` of tests to go.
     pub(super) fn for_schedules(self, used: Duration, racing: usize, rounds: u32) -> Duration {
         match self.time(racing) {
-            Some(time) => (time.saturating_sub(used) / rounds.max(1)).min(self.allowance),
+            Some(time) => ((time * 3 / 4).saturating_sub(used) / rounds.max(1)).min(self.allowance),
             None => self.allowance * self.effort.stress_level(),
         }
     }

@@ -41,6 +41,8 @@ pub(crate) struct Hunt<'a> {
     pub(crate) processors: Processors,
     /// Only `cargo kcsan orderings` has this.
     pub(crate) orderings: Option<OrderingTable>,
+    /// The programs are tests, and not a binary or an example.
+    pub(crate) runs_tests: bool,
     /// The command is `explore`.
     pub(crate) explores: bool,
     pub(crate) replay: Option<Replay>,

@@ -213,6 +213,9 @@ impl<'a> Reporter<'a> {
             };
             let mut reached = lock(&self.reached);
             for (half, bit) in halves {
+                if tests.is_empty() {
+                    orderings.note_run(&half);
+                }
                 for &test in &tests {
                     let sites = reached.entry(test.into()).or_default().entry(half.clone()).or_default();
                     sites.insert((site.site, bit));

@@ -17,16 +17,8 @@ impl Rerun {
         self.command_with(&self.search, program, tests)
     }
 
-    /// `explore` has no way to select a binary or an example that `run` has run.
     pub(crate) fn replay(&self, program: &Program, test: &str, schedule: &str) -> String {
-        match self.search.first().map(String::as_str) {
-            Some("run") => self.command(program, &[]),
-            _ => self.command_with(
-                &["explore".into(), format!("--replay={schedule}")],
-                program,
-                &[test.into()],
-            ),
-        }
+        self.command_with(&["explore".into(), format!("--replay={schedule}")], program, &[test.into()])
     }
 
     fn command_with(&self, start: &[String], program: &Program, tests: &[String]) -> String {

@@ -56,7 +56,7 @@ pub struct Exchange {
     pub summary: Turn<Summary>,
     /// The decisions that the child has taken, in order.
     pub decisions: Turn<[Decision; MOST_DECISIONS]>,
-    /// The decisions that it is to take under [`Strategy::SCRIPT`], sorted.
+    /// The decisions that it is to take under [`Strategy::SCRIPT`], by thread and step.
     pub script: Turn<[Decision; MOST_DECISIONS]>,
     pub sites: SiteTable,
 }
@@ -112,7 +112,7 @@ impl Request {
 ///
 /// By default a thread runs until it blocks or spins, the one that has waited longest comes next, and
 /// each load reads the newest store.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Decision {
     /// Threads are numbered in the order of their creation.
@@ -123,7 +123,7 @@ pub struct Decision {
     pub value: u32,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Choice(pub u16);
 
@@ -185,7 +185,7 @@ pub struct Summary {
     /// It may exceed [`MOST_DECISIONS`], and the rest is then lost.
     pub decisions: u32,
     pub holds: u32,
-    /// Nonzero if something outside the process had a say.
+    /// Nonzero if something that runs in real time had a say: another process, a library's thread or a signal.
     pub met_outside: u32,
     /// The last step at which a thread read a clock, or waited for a time.
     pub last_timed_step: u32,

@@ -17,7 +17,14 @@ const LAYERED: &[(&str, &str, Layers)] = &[
     (
         "harness/src",
         "hunt",
-        &["data", "services", "plan | first_run | judge | search | orderings", "pipeline", "suite"],
+        &[
+            "data",
+            "services",
+            "scheduler",
+            "plan | first_run | judge | search | orderings",
+            "pipeline",
+            "suite",
+        ],
     ),
     ("harness/src", "", &["base", "model", "config", "run", "build", "evidence", "verdict", "hunt", "api"]),
     (

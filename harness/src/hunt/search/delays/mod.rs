@@ -1,4 +1,5 @@
-//! The search with real threads: each run pauses them at random, or holds them at a test's suspects.
+//! The search with real threads, for what the scheduler cannot hold: each run pauses them at random, or
+//! holds them at a test's suspects.
 
 mod cache;
 mod queue;
@@ -38,8 +39,10 @@ impl Search for DelaySearch {
         in_parallel(&vec![(); workers], workers, |()| shared.work())?;
         let mut tests = Vec::new();
         for TestState { test, suspects, .. } in lock(&shared.queue).drain() {
-            runner.report.record_suspects(&test.job, &test.result.name, suspects.unproved());
-            cache.keep(&test.result.name, suspects.worth_keeping());
+            if !test.is_searched {
+                runner.report.record_suspects(&test.job, &test.result.name, suspects.unproved());
+                cache.keep(&test.result.name, suspects.worth_keeping());
+            }
             tests.push(test);
         }
         cache.save();
@@ -58,7 +61,7 @@ impl<'a> Worker<'_, 'a> {
     fn work(&self) -> Result<()> {
         let is_due = |state: &TestState<'_>| {
             let (used, racing) = (lock(&self.queue).used(), self.runner.report.racing_tests());
-            !state.test.is_done
+            !(state.test.is_done || state.test.is_searched)
                 && !interrupt::is_requested()
                 && self.budget.allows(state.spent(), used, racing)
         };

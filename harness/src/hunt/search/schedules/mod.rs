@@ -1,15 +1,9 @@
 //! The search with the scheduler: runs each test that has threads in many schedules, one thread at a time.
 //!
-//! A `worker` asks its `generator` for the next schedule, has its `executor` run that in a fork, and adds the
-//! `verdict` to the test's `tally`. It `investigate`s a failure before anyone is told of it.
+//! Each processor has a `worker` on one test at a time, and the workers of a test share its `tally`.
 
-mod executor;
-mod generator;
-mod investigate;
 mod replay;
-mod shrink;
 mod tally;
-mod verdict;
 mod worker;
 
 use std::sync::Mutex;
@@ -21,11 +15,11 @@ use anyhow::Result;
 
 pub(crate) use self::replay::replay;
 use self::tally::{Allowance, Tally};
-use self::verdict::{Escape, Failure};
 use self::worker::Worker;
 use super::budget::Budget;
 use super::interface::Search;
 use crate::hunt::data::{Exit, Test, Tested};
+use crate::hunt::scheduler::{Escape, Failure};
 use crate::hunt::services::Runner;
 use crate::run::{cores, in_parallel, lock};
 
@@ -37,10 +31,9 @@ pub(crate) struct ScheduleSearch {
 impl Search for ScheduleSearch {
     fn search<'a>(&self, tested: Tested<'a>, budget: Budget, runner: &Runner<'a>) -> Result<Vec<Test<'a>>> {
         let mut tests = tested.tests;
-        let is_wanted = |test: &Test<'_>| match self.is_explore {
-            true => !test.is_done || test.result.status.is_failure(),
-            false => !test.is_done && !test.result.status.is_failure() && budget.has_room_for(test.first_run),
-        };
+        // `explore` looks for a schedule even if the first run has failed, so that the failure can be replayed.
+        let is_wanted =
+            |test: &Test<'_>| if test.result.status.is_failure() { self.is_explore } else { !test.is_done };
         let mut places: Vec<usize> = (0..tests.len())
             .filter(|&place| {
                 tests[place].has_threads && !tests[place].is_together() && is_wanted(&tests[place])
@@ -63,7 +56,7 @@ impl Search for ScheduleSearch {
             let rounds = left.fetch_sub(1, Relaxed).div_ceil(processors) as u32;
             let allowance = self.allowance(runner, test, budget, start.elapsed(), rounds);
             let unproved = Worker::start(runner, test, number, &tallies[place], allowance)?.search();
-            if self.is_explore || lock(&tallies[place]).escape().is_none() {
+            if self.is_explore || lock(&tallies[place]).is_complete() {
                 runner.report.record_suspects(&test.job, &test.result.name, unproved);
             }
             let time = &mut lock(&times)[place];
@@ -108,9 +101,8 @@ impl ScheduleSearch {
         let (result, report) = (&mut test.result, &runner.report);
         report.count_schedules(tally.completed);
         result.runs = if self.is_explore { tally.completed.max(1) } else { result.runs + tally.completed };
-        result.exploration = Some(tally.exploration());
-        // What the scheduler cannot hold is left to the search with real threads.
-        test.is_done |= tally.escape().is_none();
+        result.exploration = self.is_explore.then(|| tally.exploration());
+        test.is_searched = tally.is_complete();
         if let Some((Escape::AlwaysFails | Escape::Unrepeatable, output)) = &tally.given_up
             && self.is_explore
             && !result.status.is_failure()

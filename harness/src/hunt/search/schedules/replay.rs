@@ -5,9 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 use kcsan_runtime::wire::schedule::Decision;
 
-use super::executor::Executor;
-use super::verdict::Verdict;
 use crate::hunt::data::Job;
+use crate::hunt::scheduler::Executor;
+use crate::hunt::scheduler::Verdict;
 use crate::hunt::services::{RunOptions, Runner};
 use crate::model::schedule::Replay;
 use crate::model::{Status, TestResult};

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::executor::Account;
-use super::verdict::{Escape, Failure, Verdict};
+use crate::hunt::scheduler::Account;
+use crate::hunt::scheduler::{Escape, Failure, Verdict};
 use crate::model::Exploration;
 
 /// A test that has only a few behaviours is left after so many schedules,
@@ -89,6 +89,11 @@ impl Tally {
     pub(super) fn escape(&self) -> Option<Escape> {
         let often = self.last_escape.filter(|_| self.escaped * 10 > self.completed);
         self.given_up.as_ref().map(|(escape, _)| *escape).or(often).filter(|_| self.failure.is_none())
+    }
+
+    /// Whether real threads could add nothing. What runs outside the scheduler can race only with those.
+    pub(super) fn is_complete(&self) -> bool {
+        self.escape().is_none() && (!self.met_outside || self.failure.is_some())
     }
 
     pub(super) fn exploration(&self) -> Exploration {

@@ -1,19 +1,19 @@
 //! One processor's search of one test's schedules.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use kcsan_presets::Key;
 
-use super::executor::{Executor, Run, sites_of};
-use super::generator::Generator;
-use super::investigate::{self, Confirmation};
 use super::tally::{Allowance, Tally};
-use super::verdict::{Escape, Failure, Verdict};
 use crate::base::{digest, interrupt};
 use crate::hunt::data::{Progress, RawSuspect, SitePair, Test, site_pair};
+use crate::hunt::scheduler::Generator;
+use crate::hunt::scheduler::investigate::{self, Confirmation};
+use crate::hunt::scheduler::{Escape, Failure, Verdict};
+use crate::hunt::scheduler::{Executor, Run, sites_of};
 use crate::hunt::services::Runner;
 use crate::model::schedule::Schedule;
 use crate::run::events::Modules;
@@ -21,6 +21,8 @@ use crate::run::{CORE, Limits, Need, lock};
 
 /// A worker gives its processor up so often, so that a replay which must run alone gets its turn.
 const SLICE: Duration = Duration::from_millis(50);
+/// However little is left of the allowance, a small test gets through one schedule.
+const LEAST_TIME: Duration = Duration::from_millis(25);
 const SHRINKING_TIME: Duration = Duration::from_secs(1);
 /// A test that has failed in so many schedules and passed in none does not fail for its schedule.
 const MOST_FAILURES_WITHOUT_A_PASS: u32 = 200;
@@ -39,7 +41,6 @@ pub(super) struct Worker<'r, 'a> {
     failing: Option<(Schedule, Failure)>,
     failures: u32,
     unrepeatable: u32,
-    seen_races: HashSet<SitePair>,
     suspects: HashMap<SitePair, (Modules, [u64; 2])>,
 }
 
@@ -56,7 +57,7 @@ impl<'r, 'a> Worker<'r, 'a> {
         let seed = digest::number((hunt.seed, &test.result.name, number));
         let usual = hunt.effort.timeout(Some(test.first_run));
         let limits = Limits {
-            time: allowance.time.map_or(usual, |time| time.max(Duration::from_millis(100)).min(usual)),
+            time: allowance.time.map_or(usual, |time| time.max(LEAST_TIME).min(usual)),
             blocked: Duration::from_millis(250) + test.first_run * 2,
         };
         let mut worker = Self {
@@ -71,7 +72,6 @@ impl<'r, 'a> Worker<'r, 'a> {
             failing: None,
             failures: 0,
             unrepeatable: 0,
-            seen_races: HashSet::new(),
             suspects: HashMap::new(),
         };
         worker.note_suspects(&test.suspects);
@@ -180,21 +180,21 @@ impl<'r, 'a> Worker<'r, 'a> {
     /// The first race that counts gets a short schedule and a story.
     fn record_races(&mut self, schedule: &Schedule, run: &Run) {
         let (report, job) = (&self.executor.runner.report, &self.test.job);
-        for raw in &run.races {
+        for raw in self.executor.new_races(run) {
             let sites = sites_of(raw);
-            if !self.seen_races.insert(sites) {
-                continue;
-            }
             let commands = self.executor.server.session.filter_commands();
             let Some(counts) = report.would_count(job, raw, &commands) else { continue };
             self.generator.note_race(sites);
             let mut told = None;
             if counts && lock(self.tally).race.is_none() {
                 let races = |run: &Run| run.race_at(sites).is_some();
+                let limits = self.executor.limits;
+                self.executor.limits.time = limits.time.max(SHRINKING_TIME * 5);
                 let again = self.executor.run(schedule);
                 let short =
                     investigate::simplify(&mut self.executor, schedule, &again, SHRINKING_TIME / 4, &races);
                 told = investigate::narrate(&mut self.executor, &short, &races);
+                self.executor.limits = limits;
             }
             let (account, raw) = match &told {
                 Some((account, run)) => (Some(account), run.race_at(sites).unwrap_or(raw)),
@@ -216,6 +216,14 @@ impl<'r, 'a> Worker<'r, 'a> {
         if lock(self.tally).failure.is_some() {
             return;
         }
+        // The replays take longer than the schedule did, as they log its steps.
+        let limits = self.executor.limits;
+        self.executor.limits.time = limits.time.max(SHRINKING_TIME * 5);
+        self.replay_failure(schedule, failure);
+        self.executor.limits = limits;
+    }
+
+    fn replay_failure(&mut self, schedule: Schedule, failure: Failure) {
         let (_pinned, executor, first_run) =
             (self.executor.server.pin(), &mut self.executor, self.test.first_run);
         let fails = |run: &Run| run.verdict == Verdict::Failed(failure);

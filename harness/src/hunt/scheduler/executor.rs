@@ -1,6 +1,6 @@
 //! Runs the schedules of one test, and turns what they log into plain data. It decides nothing.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -19,49 +19,52 @@ use crate::run::{End, Execution, ForkServer, Limits, lock};
 const STORY_STEPS: u32 = 5000;
 
 /// What one schedule has shown.
-pub(super) struct Run {
-    pub(super) verdict: Verdict,
-    pub(super) summary: Summary,
-    pub(super) races: Vec<RawRace>,
-    pub(super) suspects: Vec<RawSuspect>,
+pub(crate) struct Run {
+    pub(crate) verdict: Verdict,
+    pub(crate) summary: Summary,
+    pub(crate) races: Vec<RawRace>,
+    pub(crate) suspects: Vec<RawSuspect>,
     end: End,
     steps: Vec<NamedStep>,
     crash: Option<RawStack>,
 }
 
 impl Run {
-    pub(super) fn race_at(&self, sites: SitePair) -> Option<&RawRace> {
+    pub(crate) fn race_at(&self, sites: SitePair) -> Option<&RawRace> {
         self.races.iter().find(|raw| sites_of(raw) == sites)
     }
 }
 
-pub(super) fn sites_of(raw: &RawRace) -> SitePair {
+pub(crate) fn sites_of(raw: &RawRace) -> SitePair {
     site_pair(raw.race.watcher.site, raw.race.partner.site)
 }
 
 /// A schedule, as the user is told of it.
 #[derive(Clone, Default)]
-pub(super) struct Account {
-    pub(super) word: String,
-    pub(super) story: String,
+pub(crate) struct Account {
+    pub(crate) word: String,
+    pub(crate) story: String,
     /// What the test printed, and where its threads stand.
-    pub(super) output: String,
+    pub(crate) output: String,
 }
 
-pub(super) struct Executor<'r, 'a> {
-    pub(super) runner: &'r Runner<'a>,
-    pub(super) job: &'r Job<'a>,
-    pub(super) server: ForkServer,
-    pub(super) limits: Limits,
+pub(crate) struct Executor<'r, 'a> {
+    pub(crate) runner: &'r Runner<'a>,
+    pub(crate) job: &'r Job<'a>,
+    pub(crate) server: ForkServer,
+    pub(crate) limits: Limits,
     /// See [`verdict::judge`].
-    pub(super) longest_pass: u32,
+    pub(crate) longest_pass: u32,
     /// The sites that are not known to be contended yet, by their places in the table.
     sites: HashMap<u32, (SiteRecord, Modules)>,
+    seen_races: HashSet<SitePair>,
+    /// Every schedule logs them anew. With `None` they are of no interest.
+    seen_atomic_sites: Option<HashSet<[u32; 3]>>,
 }
 
 impl<'r, 'a> Executor<'r, 'a> {
     /// The clocks and the memory model take the orderings at `targets` for weaker than they are.
-    pub(super) fn start(
+    pub(crate) fn start(
         runner: &'r Runner<'a>,
         job: &'r Job<'a>,
         limits: Limits,
@@ -69,10 +72,21 @@ impl<'r, 'a> Executor<'r, 'a> {
     ) -> Result<Self> {
         let options = RunOptions { is_uncaptured: true, targets, ..RunOptions::default() };
         let server = ForkServer::start(&runner.trial(job, options))?;
-        Ok(Self { runner, job, server, limits, longest_pass: 0, sites: HashMap::new() })
+        let (sites, seen_races, seen_atomic_sites) = (HashMap::new(), HashSet::new(), Some(HashSet::new()));
+        Ok(Self { runner, job, server, limits, longest_pass: 0, sites, seen_races, seen_atomic_sites })
     }
 
-    pub(super) fn run(&mut self, schedule: &Schedule) -> Run {
+    /// The orderings that its schedules reach do not count as reached.
+    pub(crate) fn without_atomic_sites(self) -> Self {
+        Self { seen_atomic_sites: None, ..self }
+    }
+
+    /// The races of the run that no earlier call has returned.
+    pub(crate) fn new_races<'x>(&mut self, run: &'x Run) -> Vec<&'x RawRace> {
+        run.races.iter().filter(|raw| self.seen_races.insert(sites_of(raw))).collect()
+    }
+
+    pub(crate) fn run(&mut self, schedule: &Schedule) -> Run {
         // A patient schedule is meant to take its time.
         let extra = Duration::from_millis(schedule.request.real_wait_ms.into());
         let limits = Limits { time: self.limits.time + extra * 20, blocked: self.limits.blocked + extra };
@@ -91,7 +105,10 @@ impl<'r, 'a> Executor<'r, 'a> {
                 }
                 Event::LastStack(stack) => run.crash = Some(*stack),
                 Event::AtomicSite(site, modules) => {
-                    self.runner.report.record_atomic_site(self.job, &site, &modules)
+                    let key = [site.site, site.order.0, site.failure_order.0];
+                    if self.seen_atomic_sites.as_mut().is_some_and(|seen| seen.insert(key)) {
+                        self.runner.report.record_atomic_site(self.job, &site, &modules);
+                    }
                 }
             }
         }
@@ -99,7 +116,7 @@ impl<'r, 'a> Executor<'r, 'a> {
     }
 
     /// The keys of the sites that have turned out to be worth a preemption since the last call.
-    pub(super) fn new_preemptible_sites(&mut self) -> Vec<u32> {
+    pub(crate) fn new_preemptible_sites(&mut self) -> Vec<u32> {
         let contended = self.server.contended(self.sites.keys().copied());
         let sites = contended.iter().filter_map(|index| self.sites.remove(index));
         let is_wanted = |(site, modules): &(SiteRecord, Modules)| {
@@ -110,19 +127,19 @@ impl<'r, 'a> Executor<'r, 'a> {
         keys
     }
 
-    pub(super) fn decisions(&self, run: &Run) -> Option<Vec<Decision>> {
+    pub(crate) fn decisions(&self, run: &Run) -> Option<Vec<Decision>> {
         self.server.decisions(&run.summary)
     }
 
     /// The schedule with its last steps logged. `steps` is how many it has.
-    pub(super) fn logged(schedule: &Schedule, steps: u32) -> Schedule {
+    pub(crate) fn logged(schedule: &Schedule, steps: u32) -> Schedule {
         let mut logged = schedule.clone();
         logged.request.logs_from = steps.saturating_sub(STORY_STEPS) + 1;
         logged
     }
 
     /// `run` is the last one, and of the logged `schedule`. `needed` is as for [`story::tell`].
-    pub(super) fn account(&self, schedule: &Schedule, run: &Run, needed: &[bool]) -> Account {
+    pub(crate) fn account(&self, schedule: &Schedule, run: &Run, needed: &[bool]) -> Account {
         let (report, test) = (&self.runner.report, self.job.tests[0]);
         let mut output = without_libtest(&self.server.output(), test);
         match run.verdict {
@@ -164,7 +181,7 @@ impl<'r, 'a> Executor<'r, 'a> {
     }
 }
 
-pub(super) fn is_stale_read(decision: &Decision) -> bool {
+pub(crate) fn is_stale_read(decision: &Decision) -> bool {
     decision.choice == Choice::STALE_READ
 }
 

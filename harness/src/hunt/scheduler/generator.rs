@@ -13,7 +13,7 @@ use crate::hunt::data::SitePair;
 use crate::model::schedule::Schedule;
 
 /// No schedule of a search gets more steps.
-pub(super) const MOST_STEPS: u32 = 4_000_000;
+pub(crate) const MOST_STEPS: u32 = 4_000_000;
 const LEAST_STEP_LIMIT: u32 = 100_000;
 /// A search lets time fly once all threads have spun for so many steps.
 const PATIENCE: u32 = 200;
@@ -36,22 +36,22 @@ struct Suspect {
     holds: u32,
 }
 
-pub(super) struct Generator {
+pub(crate) struct Generator {
     random: StdRng,
     made: u32,
     early_timeout_us: u32,
     /// Set once the scheduler's guesses have made the test fail.
     patience_for: Option<Duration>,
-    pub(super) preemptible: Vec<u32>,
+    pub(crate) preemptible: Vec<u32>,
     suspects: BTreeMap<SitePair, Suspect>,
     /// The most steps of a schedule that has passed.
-    pub(super) longest_pass: u32,
+    pub(crate) longest_pass: u32,
     last: Summary,
 }
 
 /// The same schedule with no guess in it. A thread may spin, and the outside may take, far longer than the
 /// whole test did on real threads.
-pub(super) fn with_patience(schedule: &Schedule, first_run: Duration) -> Schedule {
+pub(crate) fn with_patience(schedule: &Schedule, first_run: Duration) -> Schedule {
     const FASTEST_STEP_NS: u128 = 50;
     let steps =
         u32::try_from(first_run.as_nanos() / FASTEST_STEP_NS).unwrap_or(u32::MAX).clamp(MOST_STEPS, 1 << 30);
@@ -61,7 +61,7 @@ pub(super) fn with_patience(schedule: &Schedule, first_run: Duration) -> Schedul
 }
 
 impl Generator {
-    pub(super) fn new(seed: u64, early_timeout_us: u32) -> Self {
+    pub(crate) fn new(seed: u64, early_timeout_us: u32) -> Self {
         let (random, last) = (StdRng::seed_from_u64(seed), Summary::default());
         let (preemptible, suspects) = Default::default();
         Self {
@@ -77,11 +77,11 @@ impl Generator {
     }
 
     /// Returns whether the schedules were impatient until now.
-    pub(super) fn become_patient(&mut self, first_run: Duration) -> bool {
+    pub(crate) fn become_patient(&mut self, first_run: Duration) -> bool {
         self.patience_for.replace(first_run).is_none()
     }
 
-    pub(super) fn note(&mut self, request: &Request, summary: &Summary, has_passed: bool) {
+    pub(crate) fn note(&mut self, request: &Request, summary: &Summary, has_passed: bool) {
         if request.preempts_everywhere == 0 {
             self.last = *summary;
         }
@@ -90,13 +90,13 @@ impl Generator {
         }
     }
 
-    pub(super) fn note_suspect(&mut self, sites: SitePair, is_ordered: bool) {
+    pub(crate) fn note_suspect(&mut self, sites: SitePair, is_ordered: bool) {
         let suspect =
             self.suspects.entry(sites).or_insert(Suspect { is_ordered, is_proved: false, holds: 0 });
         suspect.is_ordered &= is_ordered;
     }
 
-    pub(super) fn note_race(&mut self, sites: SitePair) {
+    pub(crate) fn note_race(&mut self, sites: SitePair) {
         self.suspects
             .entry(sites)
             .or_insert(Suspect { is_ordered: false, is_proved: true, holds: 0 })
@@ -104,7 +104,7 @@ impl Generator {
     }
 
     /// The suspects that nothing has ordered and no watchpoint has proved.
-    pub(super) fn unproved(&self) -> impl Iterator<Item = SitePair> {
+    pub(crate) fn unproved(&self) -> impl Iterator<Item = SitePair> {
         self.suspects
             .iter()
             .filter(|(_, suspect)| !suspect.is_ordered && !suspect.is_proved)
@@ -112,7 +112,7 @@ impl Generator {
     }
 
     /// Whether one of those has not had its watchpoints yet.
-    pub(super) fn has_untried_suspect(&self) -> bool {
+    pub(crate) fn has_untried_suspect(&self) -> bool {
         self.unproved().any(|sites| self.suspects[&sites].holds < 2 * HOLDS_PER_SIDE)
     }
 
@@ -139,7 +139,7 @@ impl Generator {
         }
     }
 
-    pub(super) fn next(&mut self) -> Schedule {
+    pub(crate) fn next(&mut self) -> Schedule {
         let mut strategy = STRATEGIES[self.made as usize % STRATEGIES.len()];
         if strategy == Strategy::POS && self.last.preemption_points > MOST_POINTS_FOR_POS {
             strategy = Strategy::SITE_DELAY;

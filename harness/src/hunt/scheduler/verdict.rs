@@ -8,10 +8,10 @@ use crate::model::Status;
 use crate::run::End;
 
 /// A schedule that takes this many times the steps of any that has passed may never end.
-pub(super) const ENDLESS_FACTOR: u32 = 200;
+pub(crate) const ENDLESS_FACTOR: u32 = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Failure {
+pub(crate) enum Failure {
     Assertion,
     Crash,
     Deadlock,
@@ -20,7 +20,7 @@ pub(super) enum Failure {
 
 /// Why the scheduler could not see a schedule to its end. It is no fault of the test's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Escape {
+pub(crate) enum Escape {
     TooLong,
     Blocked,
     Stopped(Stop),
@@ -32,7 +32,7 @@ pub(super) enum Escape {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(crate) enum Verdict {
     Passed,
     Failed(Failure),
     Escaped(Escape),
@@ -41,7 +41,7 @@ pub(super) enum Verdict {
 }
 
 impl Failure {
-    pub(super) fn status(self) -> Status {
+    pub(crate) fn status(self) -> Status {
         match self {
             Self::Assertion => Status::Failed,
             Self::Crash => Status::Crashed,
@@ -51,7 +51,7 @@ impl Failure {
 }
 
 impl Escape {
-    pub(super) fn reason(self) -> String {
+    pub(crate) fn reason(self) -> String {
         match self {
             Self::TooLong => "it is too long, so only its start ran in chosen schedules",
             Self::Blocked | Self::Stopped(Stop::UNSEEN_WAIT) => "it blocks where the scheduler cannot see",
@@ -72,7 +72,7 @@ impl Escape {
 }
 
 /// `longest_pass` is the most steps that a passing schedule of the test has taken, or 0.
-pub(super) fn judge(end: End, summary: &Summary, should_panic: bool, longest_pass: u32) -> Verdict {
+pub(crate) fn judge(end: End, summary: &Summary, should_panic: bool, longest_pass: u32) -> Verdict {
     let failure = match end {
         End::Exited(status) if status.success() != should_panic => return Verdict::Passed,
         End::Exited(status) if status.signal().is_some() => Failure::Crash,

@@ -14,7 +14,7 @@ const LONGEST_SCRIPT: usize = 200;
 const MOST_CHECKED_STALE_READS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Confirmation {
+pub(crate) enum Confirmation {
     Confirmed,
     /// It fails only if time flies while threads spin or wait for the outside.
     Impatience,
@@ -22,7 +22,7 @@ pub(super) enum Confirmation {
 }
 
 /// Replays a failure with no guess in the schedule. Nothing else may be running.
-pub(super) fn confirm(
+pub(crate) fn confirm(
     executor: &mut Executor<'_, '_>,
     schedule: &Schedule,
     failure: Failure,
@@ -51,7 +51,7 @@ pub(super) fn confirm(
 
 /// `schedule` has just made `run`, for which `goes_wrong` holds. Returns a script that goes wrong too, with as
 /// few decisions as could be found in the time, or else `schedule`.
-pub(super) fn simplify(
+pub(crate) fn simplify(
     executor: &mut Executor<'_, '_>,
     schedule: &Schedule,
     run: &Run,
@@ -81,7 +81,7 @@ pub(super) fn simplify(
 }
 
 /// Runs the schedule with its steps logged, and tells its story. `None` if it no longer goes wrong.
-pub(super) fn narrate(
+pub(crate) fn narrate(
     executor: &mut Executor<'_, '_>,
     schedule: &Schedule,
     goes_wrong: &dyn Fn(&Run) -> bool,
