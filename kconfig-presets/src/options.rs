@@ -88,7 +88,7 @@ options! {
     StallBudgetPercent "STALL_BUDGET_PERCENT" number(5, 0, 100), None,
         "The share of the time that sampled stalls may take. With 0 they spin, and have no limit.";
     FreeIsWrite "FREE_IS_WRITE" ON, None,
-        "Count freeing a block as a write to all of it.";
+        "Count allocating, freeing, mapping and unmapping memory, and the end of a variable, as writes.";
     PatchCalls "PATCH_CALLS" ON, None,
         "Switch off hot hook calls in the executable while the stall budget is spent.";
     KnownRaces "KNOWN_RACES" ON, None,

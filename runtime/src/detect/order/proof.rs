@@ -31,6 +31,8 @@ pub fn conclude(access: &Access, state: &ThreadState, address: usize, old: Shado
     describe(site, address, old, &mut race.watcher);
     report::describe(access, &mut race.partner);
     blame::with_culprits(state.slot.get(), old, |culprits| {
+        // Two atomic accesses race by their sizes, and no stronger ordering would keep them apart.
+        let culprits = if old.is_marked() && access.is(Kind::MARKED) { &[] } else { culprits };
         (race.is_by_order, race.blame_count) = (1, culprits.len() as u32);
         report::publish(access.session, race, culprits);
     });
