@@ -31,10 +31,12 @@ impl Group {
         let Ok(process @ 1..) = libc::pid_t::try_from(process) else { return };
         // SAFETY: the calls take only numbers, and the process descends from our child.
         unsafe {
-            if libc::getpgid(process) != self.id() as libc::pid_t {
-                return self.signal(libc::SIGKILL);
+            match libc::getpgid(process) {
+                // It has ended already.
+                -1 => {}
+                group if group == self.id() as libc::pid_t => _ = libc::kill(process, libc::SIGKILL),
+                _ => self.signal(libc::SIGKILL),
             }
-            libc::kill(process, libc::SIGKILL);
         }
     }
 

@@ -4,9 +4,10 @@
 use core::ffi::{CStr, c_char, c_int};
 
 use super::kernel;
-use crate::platform;
+use super::scheduled::as_step;
 use crate::state::session::Session;
 use crate::state::thread;
+use crate::{platform, schedule};
 
 /// # Safety
 /// `program` is a string.
@@ -37,6 +38,8 @@ macro_rules! spawn_wrappers {
                 unsafe {
                     kernel::before_child();
                     let error = real(child, program, a, b, c, d);
+                    // It has waited for the child's `exec`, and for none of our threads.
+                    as_step(0, |_| schedule::note_system_call());
                     if error == 0 {
                         note(*child, program);
                     }

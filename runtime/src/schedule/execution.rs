@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::contention::{Contention, Site};
 use super::decisions::Decisions;
 use super::memory::Memory;
-use super::spin::SHORT_SPIN;
+use super::spin::{SHORT_SPIN, UsedAddresses};
 use super::threads::{Thread, Threads, Waking};
 use super::time::{NEVER, Time};
 use super::trace::Trace;
@@ -36,6 +36,7 @@ static EXECUTION: Zeroed<UnsafeCell<core::mem::MaybeUninit<Execution>>> = unsafe
 struct Tables {
     contention: Contention,
     memory: Memory,
+    used_addresses: UsedAddresses,
     threads: Threads,
 }
 
@@ -44,6 +45,7 @@ pub struct Execution {
     pub request: Request,
     pub threads: &'static mut Threads,
     pub contention: &'static mut Contention,
+    used_addresses: &'static mut UsedAddresses,
     /// Only under `weak-memory`.
     pub memory: Option<&'static mut Memory>,
     pub decisions: Decisions,
@@ -56,6 +58,8 @@ pub struct Execution {
     pub repeats: u32,
     /// When they began.
     pub repeats_since: u64,
+    /// The last step that found nothing new.
+    pub last_repeat: u32,
     /// Steps since the last time slice began.
     pub slice_steps: u32,
     /// The strategy does not choose until the time slice has had this many.
@@ -66,6 +70,7 @@ pub struct Execution {
     pub must_probe: bool,
     /// The process has threads that we do not hold.
     pub has_outsiders: bool,
+    pub has_kernel_timer: bool,
     /// A thread that has ended and may still be in libc.
     pub exiting: Option<usize>,
     /// The running thread's voluntary context switches when it last was in our hands.
@@ -98,12 +103,14 @@ pub fn start(session: Session) {
     let exchange = &session.header().exchange;
     // SAFETY: it is our turn at the exchange, and this runs once in a process.
     unsafe {
-        let (request, Tables { contention, memory, threads }) = (*exchange.request.get(), &mut *TABLES.get());
+        let (request, Tables { contention, memory, used_addresses, threads }) =
+            (*exchange.request.get(), &mut *TABLES.get());
         (*EXECUTION.get()).write(Execution {
             session,
             request,
             threads,
             contention,
+            used_addresses,
             memory: session.has(flag::WEAK_MEMORY).then(|| memory.start(&CLOCKS.arena)),
             decisions: Decisions::new(exchange, &request),
             time: Time::start(request.early_timeout_us),
@@ -112,11 +119,13 @@ pub fn start(session: Session) {
             site: Site { key: 0, is_preemptible: false },
             repeats: 0,
             repeats_since: 0,
+            last_repeat: 0,
             slice_steps: 0,
             fair_steps: 0,
             real_wait_ns: u64::from(request.real_wait_ms) * 1_000_000,
             must_probe: false,
             has_outsiders: false,
+            has_kernel_timer: false,
             exiting: None,
             context_switches: 0,
             spurious_failures: 0,
@@ -228,11 +237,20 @@ impl Execution {
             self.repeats_since = self.time.now;
         }
         self.repeats = self.repeats.saturating_add(1);
+        self.last_repeat = self.summarise(|summary| summary.steps);
         self.thread().spin.note_repeat();
     }
 
+    /// Something has happened that may yet end a loop, or that no endless one does.
+    pub fn note_hope(&mut self) {
+        self.summarise(|summary| summary.last_hopeful_step = summary.steps);
+    }
+
     #[inline(always)]
-    pub fn note_progress(&mut self) {
+    pub fn note_progress(&mut self, address: usize) {
+        if self.used_addresses.is_new(address) {
+            self.note_hope();
+        }
         self.repeats = 0;
         self.thread().spin.note_progress();
     }

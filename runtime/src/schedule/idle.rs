@@ -19,7 +19,7 @@ fn is_any_waiting(execution: &Execution, is_wanted: impl Fn(&Thread) -> bool) ->
 
 /// Whether something that runs in real time is known to be there.
 fn has_outside(execution: &mut Execution) -> bool {
-    let has_outside = execution.has_outsiders || platform::has_children();
+    let has_outside = execution.has_outsiders || execution.has_kernel_timer || platform::has_children();
     execution.summarise(|summary| summary.met_outside |= u32::from(has_outside));
     has_outside
 }
@@ -121,6 +121,17 @@ pub fn spin(execution: &mut Execution) {
             end_with_stacks(execution, if is_outside_awaited { Stop::UNSEEN_WAKE } else { Stop::SPIN });
         }
     }
+}
+
+/// A loop that counts its tries makes progress for ever. It still finds the same somewhere, and no time is set for its end.
+#[cold]
+pub fn end_at_step_limit(execution: &mut Execution) -> ! {
+    const LONGEST_LOOP: u32 = 10_000;
+    let finds_only_news = execution.request.most_steps.saturating_sub(execution.last_repeat) > LONGEST_LOOP;
+    if finds_only_news || is_any_waiting(execution, Thread::has_deadline) || has_outside(execution) {
+        execution.note_hope();
+    }
+    end_with_stacks(execution, Stop::TOO_MANY_STEPS)
 }
 
 /// Ends the process, and says where each thread stands if the schedule is being logged.

@@ -5,6 +5,7 @@ use super::idle;
 use super::steps::{self, Arrival};
 use super::threads::{self, Wait};
 use super::time::{NEVER, STEP_NS};
+use super::waits;
 use crate::platform;
 use crate::state::access::Access;
 use crate::state::thread::Local;
@@ -27,7 +28,7 @@ pub fn spawn(access: &Access, is_instrumented: bool) -> Option<u16> {
                 memory.spawn(&mut execution.threads[execution.current].views, child);
         }
         execution.log_here(|| Step { action: Action::SPAWN, other: child as u32, ..Plain::zeroed() });
-        execution.note_progress();
+        execution.note_progress(0);
         Some(child as u16)
     })
 }
@@ -59,7 +60,7 @@ pub fn begin(local: &Local, number: u16) {
 pub fn end(local: &Local) {
     let own = with(|execution| execution.current);
     with(|execution| {
-        execution.note_progress();
+        execution.note_progress(0);
         execution.log(Step {
             thread: own as u32,
             action: Action::EXIT,
@@ -105,7 +106,7 @@ pub fn join(access: &Access, handle: usize) {
         with(|execution| execution.threads.with_handle(handle).filter(|&other| other != execution.current));
     let Some(other) = other else { return };
     if !with(|execution| execution.threads[other].has_ended) {
-        steps::block(access, Wait::new(WaitKind::JOIN, other, NEVER));
+        waits::block(access, Wait::new(WaitKind::JOIN, other, NEVER));
     }
     with(|execution| {
         execution.thread().caller = access.caller;

@@ -15,18 +15,21 @@
 //!
 //! The running thread alone uses the scheduler's state, from inside the runtime.
 
-linked_modules!(atomics contention decisions execution idle lifecycle server spin steps strategy threads time trace);
+linked_modules!(accesses atomics contention decisions execution idle lifecycle outside server spin steps strategy threads time trace waits);
 mod memory;
 
 #[cfg(any(kcsan_linked, all(clippy, not(test))))]
 pub use self::{
+    accesses::*,
     atomics::{
         Outcome, after_atomic, choose_outcome, compiler_fence, fence, flush_stores, forget_stores, full_fence,
     },
     execution::{controls, is_on, leave, note_signal_handler, stop},
     lifecycle::{abandon, begin, end, join, spawn, spawned},
+    outside::*,
     server::{serve_at_spawn, serve_at_start},
     steps::*,
     threads::{Wait, Waking},
     time::NEVER,
+    waits::*,
 };

@@ -5,6 +5,18 @@ use crate::data::hash;
 /// A thread that has given way and goes on spinning gives way again after about so many steps.
 pub const SHORT_SPIN: u32 = 8;
 
+/// A long loop that keeps coming to new memory is at work. Zeros are an empty set.
+pub struct UsedAddresses([u16; 2048]);
+
+impl UsedAddresses {
+    /// It forgets, so an old address may seem new.
+    #[inline(always)]
+    pub fn is_new(&mut self, address: usize) -> bool {
+        let hash = hash::short(address, 27);
+        core::mem::replace(&mut self.0[hash >> 16], hash as u16) != hash as u16
+    }
+}
+
 /// Zeros are a thread that has not spun.
 pub struct Spin {
     /// Steps in a row that found nothing new.

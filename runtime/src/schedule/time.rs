@@ -23,13 +23,36 @@ pub struct Time {
     /// How much may still pass while a thread is ready.
     pub delay_left: u64,
     wall_start: u64,
+    /// What the real monotonic clock showed less `now`, once a timer of the kernel's runs.
+    real_start: Option<u64>,
 }
 
 impl Time {
     pub fn start(early_timeout_us: u32) -> Self {
         // The date is real, since programs compare it with those of files. The rest would seed their dice.
         let wall_start = platform::wall_clock() / SECOND * SECOND;
-        Self { now: 0, next_deadline: NEVER, delay_left: u64::from(early_timeout_us) * 1000, wall_start }
+        Self {
+            now: 0,
+            next_deadline: NEVER,
+            delay_left: u64::from(early_timeout_us) * 1000,
+            wall_start,
+            real_start: None,
+        }
+    }
+
+    pub fn keep_up_with_real_time(&mut self) {
+        self.catch_up(false);
+        self.real_start = Some(platform::now().wrapping_sub(self.now));
+    }
+
+    /// Keeps the clocks from being behind what the kernel's timers show, and the dates of its files `with_date`.
+    pub fn catch_up(&mut self, with_date: bool) {
+        if let Some(start) = self.real_start {
+            self.now = self.now.max(platform::now().wrapping_sub(start));
+        }
+        if with_date {
+            self.wall_start = self.wall_start.max(platform::wall_clock().saturating_sub(self.now));
+        }
     }
 
     /// What the program's wall clock or monotonic clock shows.

@@ -40,7 +40,8 @@ impl NamedStep {
         let parts: Vec<&str> = name.rsplit("::").take(2).collect();
         Some(match parts[..] {
             ["drop_in_place", ..] => "a drop".into(),
-            [function, owner] => format!("{owner}::{function}"),
+            // The owner of `<Arc<T> as Clone>::clone` is its trait.
+            [function, owner] => format!("{}::{function}", owner.trim_end_matches('>')),
             _ => name,
         })
     }

@@ -63,7 +63,7 @@ fn describe_atomic(named: &NamedStep) -> String {
         _ if detail == 0
             && let Some(call) = named.std_call() =>
         {
-            call
+            format!("calls {call}")
         }
         Operation::LOAD => format!("reads {found}"),
         Operation::STORE => format!("writes {written}"),
@@ -136,7 +136,8 @@ pub(super) fn select(steps: &[NamedStep], names: &ThreadNames, needed: &[bool]) 
             Action::ATOMIC if is_chosen && operation == Operation::LOAD => {
                 describe_stale_read(&steps[..=index], names, needed.next())
             }
-            Action::ATOMIC if is_chosen || (is_ours && shared.contains(&address)) => {
+            // If one thread alone has run, as in a long spin, its steps are all that there is to tell.
+            Action::ATOMIC if is_chosen || (is_ours && (shared.is_empty() || shared.contains(&address))) => {
                 Some(describe_atomic(named))
             }
             Action::FENCE if is_ours && named.std_call().is_none() => {
@@ -172,7 +173,9 @@ pub(super) fn select(steps: &[NamedStep], names: &ThreadNames, needed: &[bool]) 
                     || last_wait
                         .is_some_and(|wait: &NamedStep| WaitKind(wait.step.detail) == WaitKind::WATCHPOINT);
                 let has_acted = rows.last().is_some_and(|row| row.thread == thread && row.line.is_some());
-                if has_acted || is_chosen || is_ours {
+                // std spins for a while before it waits, which is no concern of the code that has called it.
+                let is_brief = SwitchReason(detail) == SwitchReason::SPUN && named.std_call().is_some();
+                if (has_acted || is_chosen || is_ours) && !is_brief {
                     rows.push(remark(describe_switch(named, last_wait, names), is_chosen));
                 }
                 last_wait = None;

@@ -138,10 +138,14 @@ impl<'r, 'a> Executor<'r, 'a> {
         logged
     }
 
+    /// What the test printed in the last schedule.
+    pub(crate) fn output(&self) -> String {
+        without_libtest(&self.server.output(), self.job.tests[0])
+    }
+
     /// `run` is the last one, and of the logged `schedule`. `needed` is as for [`story::tell`].
     pub(crate) fn account(&self, schedule: &Schedule, run: &Run, needed: &[bool]) -> Account {
-        let (report, test) = (&self.runner.report, self.job.tests[0]);
-        let mut output = without_libtest(&self.server.output(), test);
+        let (report, mut output) = (&self.runner.report, self.output());
         match run.verdict {
             Verdict::Failed(Failure::Deadlock) => {
                 output += "deadlock: every thread waits with no time limit\n"

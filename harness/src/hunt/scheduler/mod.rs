@@ -10,5 +10,5 @@ mod shrink;
 mod verdict;
 
 pub(super) use self::executor::{Account, Executor, Run, sites_of};
-pub(super) use self::generator::Generator;
+pub(super) use self::generator::{Generator, with_patience};
 pub(super) use self::verdict::{Escape, Failure, Verdict};

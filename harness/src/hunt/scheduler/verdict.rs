@@ -79,10 +79,10 @@ pub(crate) fn judge(end: End, summary: &Summary, should_panic: bool, longest_pas
         End::Exited(_) => Failure::Assertion,
         End::Stopped(Stop::DEADLOCK) => Failure::Deadlock,
         End::Stopped(Stop::SPIN) => Failure::Spin,
-        // One that still looks at a clock may be waiting for a time that has not come.
+        // One that still looks at a clock, or comes to new memory, may yet end.
         End::Stopped(Stop::TOO_MANY_STEPS)
             if (1..=summary.steps / ENDLESS_FACTOR).contains(&longest_pass)
-                && summary.last_timed_step < summary.steps / 2 =>
+                && summary.last_hopeful_step < summary.steps / 2 =>
         {
             Failure::Spin
         }
@@ -121,7 +121,7 @@ mod tests {
             (cut, long, false, 900_000, Verdict::Escaped(Escape::TooLong)),
             (
                 cut,
-                Summary { last_timed_step: 999_000, ..long },
+                Summary { last_hopeful_step: 999_000, ..long },
                 false,
                 500,
                 Verdict::Escaped(Escape::TooLong),

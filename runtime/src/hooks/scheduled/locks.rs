@@ -68,15 +68,19 @@ pub unsafe fn spin_lock(lock: usize) -> Option<c_int> {
 }
 
 #[inline(always)]
-pub unsafe fn read_lock(lock: usize) -> Option<c_int> {
-    // SAFETY: the program's own lock.
-    as_step(lock, |access| take(access, NEVER, || unsafe { pthread_rwlock_timedrdlock(lock, long_ago()) }))
+pub unsafe fn read_lock(lock: usize, time: usize) -> Option<c_int> {
+    // SAFETY: the program's own lock and time.
+    as_step(lock, |access| unsafe {
+        take(access, time::deadline_at(time), || pthread_rwlock_timedrdlock(lock, long_ago()))
+    })
 }
 
 #[inline(always)]
-pub unsafe fn write_lock(lock: usize) -> Option<c_int> {
-    // SAFETY: the program's own lock.
-    as_step(lock, |access| take(access, NEVER, || unsafe { pthread_rwlock_timedwrlock(lock, long_ago()) }))
+pub unsafe fn write_lock(lock: usize, time: usize) -> Option<c_int> {
+    // SAFETY: the program's own lock and time.
+    as_step(lock, |access| unsafe {
+        take(access, time::deadline_at(time), || pthread_rwlock_timedwrlock(lock, long_ago()))
+    })
 }
 
 #[inline(always)]

@@ -5,8 +5,10 @@ use core::ffi::c_int;
 use super::declare::{StandIn, stand_ins};
 use crate::hooks::buffers::write;
 use crate::hooks::kernel::{self, Use, file, has_failed};
+use crate::hooks::scheduled::as_step;
 use crate::hooks::uninstrumented::enter_uninstrumented;
 use crate::platform::FileStatus;
+use crate::schedule;
 use crate::state::descriptors;
 
 const STATX_BYTES: usize = 256;
@@ -34,7 +36,11 @@ pub const ALL: &[&[StandIn]] = stand_ins! { real, after kernel::step;
     };
     ftruncate ftruncate64 fsync fdatasync [descriptor] => kernel::on_descriptor(descriptor, Use::Write, real);
     isatty getsockname getpeername [descriptor] => kernel::on_descriptor(descriptor, Use::Inspect, real);
-    bind listen epoll_ctl timerfd_settime [] => kernel::on_unknown(Use::Change, real);
+    bind listen epoll_ctl [] => kernel::on_unknown(Use::Change, real);
+    timerfd_settime [] => {
+        as_step(0, |_| schedule::note_kernel_timer());
+        kernel::on_unknown(Use::Change, real)
+    };
     rename unlink unlinkat symlink mkdir rmdir chmod chdir [] => kernel::on_paths(Use::Change, real);
     access [] => kernel::on_paths(Use::Inspect, real);
     readlink [_, buffer] => {

@@ -60,6 +60,12 @@ pub const ALL: &[&[StandIn]] = stand_ins! { real;
     pthread_cond_clockwait [condition, lock, _, time] => locks::while_unlocked(condition, lock, || {
         scheduled::condition_wait(condition, lock, time).map_or_else(real, |result| result as usize)
     });
+    pthread_mutex_clocklock [lock, _, time] => unmodelled(scheduled::mutex_lock(lock, time), real);
+    pthread_rwlock_clockrdlock [lock, _, time] => unmodelled(scheduled::read_lock(lock, time), real);
+    pthread_rwlock_clockwrlock [lock, _, time] => unmodelled(scheduled::write_lock(lock, time), real);
+    pthread_rwlock_timedrdlock [lock, time] => unmodelled(scheduled::read_lock(lock, time), real);
+    pthread_rwlock_timedwrlock [lock, time] => unmodelled(scheduled::write_lock(lock, time), real);
+    sem_clockwait [semaphore, _, time] => unmodelled(scheduled::semaphore_wait(semaphore, time), real);
     // These start a process, and run no fork handlers.
     system popen _Fork [] => {
         descriptors::expose_all();
@@ -67,6 +73,12 @@ pub const ALL: &[&[StandIn]] = stand_ins! { real;
         real()
     };
 };
+
+/// For a wait that the scheduler may have made, and that the clocks know only as uninstrumented code.
+fn unmodelled(scheduled: Option<i32>, real: impl FnOnce() -> usize) -> usize {
+    enter_uninstrumented();
+    scheduled.map_or_else(real, |result| result as usize)
+}
 
 fn note_key(key: u32, is_harmless: bool) {
     IS_HARMLESS.get(key as usize).inspect(|known| known.store(is_harmless, Relaxed));

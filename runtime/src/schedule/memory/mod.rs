@@ -3,11 +3,11 @@
 //! **Guarantee.** No execution that C++20 forbids comes out. The order of execution serves as both the
 //! modification order and the order of `SeqCst` operations, so only a stale read points back in time.
 //!
-//! 1. A read-modify-write, a failed compare-exchange and a `SeqCst` load read the newest store.
-//! 2. Another load does not miss a store that happens before it, nor one that a read before it has returned.
-//! 3. If a `SeqCst` fence happens before the load, it does not miss a store that had entered the order of
-//!    `SeqCst` by then. A store enters when a `SeqCst` operation makes or reads it, or when it or a read
-//!    of it happens before a `SeqCst` fence.
+//! 1. A read-modify-write and a failed compare-exchange read the newest store.
+//! 2. A load does not miss a store that happens before it, nor one that a read before it has returned.
+//! 3. If the load is `SeqCst`, or a `SeqCst` fence happens before it, it does not miss a store that had entered
+//!    the order of `SeqCst` by then. A store enters when a `SeqCst` operation makes or reads it, or when it
+//!    or a read of it happens before a `SeqCst` fence.
 //! 4. A load acquires what the store that it returns has released.
 //!
 //! Whatever is not known is made up for by a *flush*, after which all threads see all earlier stores. That
@@ -44,7 +44,8 @@ pub struct ThreadViews {
 /// A part of the rules, which the property test takes out to show that it would notice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Rule {
-    SeqCstLoadsAreFresh,
+    SeqCstLoadsFollowTheOrder,
+    SeqCstLoadsFollowFences,
     WritesAreSeen,
     ReadsAreSeen,
     SeqCstWritesEnter,
@@ -119,14 +120,17 @@ impl Memory {
 
     /// How many of the newest stores a load may miss.
     pub fn most_missed(&mut self, thread: &ThreadViews, location: Location, order: Order) -> u32 {
-        if order.base() == Order::SEQ_CST && self.holds(Rule::SeqCstLoadsAreFresh) {
-            return 0;
-        }
         self.stores(location);
+        let (mut view, is_seq_cst) = (thread.current, order.base() == Order::SEQ_CST);
+        if is_seq_cst && self.holds(Rule::SeqCstLoadsFollowTheOrder) {
+            view.note_seq_cst_fence(self.serial);
+        }
+        if is_seq_cst && self.holds(Rule::SeqCstLoadsFollowFences) {
+            view.join(&self.fence_view);
+        }
         let visible_until = self.flushed_at.max(self.serial.saturating_sub(LONGEST_DELAY));
         let stores = self.stores(location);
-        let may_be_missed =
-            |store: &&&mut Store| store.serial > visible_until && !thread.current.has_seen(&store.seen);
+        let may_be_missed = |store: &&&mut Store| store.serial > visible_until && !view.has_seen(&store.seen);
         stores.iter().take(stores.len().saturating_sub(1)).take_while(may_be_missed).count() as u32
     }
 

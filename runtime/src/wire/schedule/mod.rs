@@ -187,8 +187,8 @@ pub struct Summary {
     pub holds: u32,
     /// Nonzero if something that runs in real time had a say: another process, a library's thread or a signal.
     pub met_outside: u32,
-    /// The last step at which a thread read a clock, or waited for a time.
-    pub last_timed_step: u32,
+    /// The last step that an endless loop would not take: one that read a clock, waited for a time or used new memory.
+    pub last_hopeful_step: u32,
 }
 
 // SAFETY: integers and arrays of them, laid out by `repr(C)` with no gaps.

@@ -10,10 +10,10 @@ use kcsan_presets::Key;
 use super::tally::{Allowance, Tally};
 use crate::base::{digest, interrupt};
 use crate::hunt::data::{Progress, RawSuspect, SitePair, Test, site_pair};
-use crate::hunt::scheduler::Generator;
 use crate::hunt::scheduler::investigate::{self, Confirmation};
 use crate::hunt::scheduler::{Escape, Failure, Verdict};
 use crate::hunt::scheduler::{Executor, Run, sites_of};
+use crate::hunt::scheduler::{Generator, with_patience};
 use crate::hunt::services::Runner;
 use crate::model::schedule::Schedule;
 use crate::run::events::Modules;
@@ -26,6 +26,7 @@ const LEAST_TIME: Duration = Duration::from_millis(25);
 const SHRINKING_TIME: Duration = Duration::from_secs(1);
 /// A test that has failed in so many schedules and passed in none does not fail for its schedule.
 const MOST_FAILURES_WITHOUT_A_PASS: u32 = 200;
+const FAILURES_BEFORE_PATIENCE: u32 = 30;
 const MOST_UNREPEATABLE: u32 = 3;
 
 pub(super) struct Worker<'r, 'a> {
@@ -139,7 +140,7 @@ impl<'r, 'a> Worker<'r, 'a> {
     }
 
     fn give_up(&self, escape: Escape) {
-        lock(self.tally).given_up.get_or_insert((escape, self.executor.server.output()));
+        lock(self.tally).given_up.get_or_insert((escape, self.executor.output()));
     }
 
     fn note_suspects(&mut self, suspects: &[RawSuspect]) {
@@ -171,6 +172,13 @@ impl<'r, 'a> Worker<'r, 'a> {
             Verdict::Failed(failure) => {
                 self.failures += 1;
                 self.failing.get_or_insert((schedule.clone(), failure));
+                // The scheduler's guesses may be what lets no schedule pass.
+                if self.failures == FAILURES_BEFORE_PATIENCE
+                    && !self.has_failure_to_check()
+                    && self.generator.become_patient(self.test.first_run)
+                {
+                    self.failing = Some((with_patience(&schedule, self.test.first_run), failure));
+                }
             }
             _ => {}
         }

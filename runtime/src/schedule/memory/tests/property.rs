@@ -86,7 +86,8 @@ fn no_outcome_is_forbidden_and_most_that_are_allowed_are_reached() {
 #[test]
 fn without_any_one_rule_a_forbidden_outcome_comes() {
     for rule in [
-        Rule::SeqCstLoadsAreFresh,
+        Rule::SeqCstLoadsFollowTheOrder,
+        Rule::SeqCstLoadsFollowFences,
         Rule::WritesAreSeen,
         Rule::ReadsAreSeen,
         Rule::SeqCstWritesEnter,
@@ -113,7 +114,7 @@ fn the_classic_outcomes_are_reached_but_for_those_that_run_against_the_order_of_
         ("the same, released and acquired", "wx wyl | rya rx", &[0, 0, 2, 0], (false, false)),
         ("store buffering", "wxl rya | wyl rxa", &[0, 0, 0, 0], (true, true)),
         ("the same with fences", "wx fs ry | wy fs rx", &[0; 6], (false, false)),
-        ("the same with SeqCst loads alone", "wx rys | wy rxs", &[0; 4], (true, false)),
+        ("the same with SeqCst loads alone", "wx rys | wy rxs", &[0; 4], (true, true)),
         ("independent reads", "wxl | wyl | rxa rya | rya rxa", &[0, 0, 1, 0, 2, 0], (true, true)),
         ("load buffering", "rx wy | ry wx", &[4, 0, 2, 0], (true, false)),
         ("two stores that cross", "wx uy | wy ux", &[0; 4], (true, false)),
