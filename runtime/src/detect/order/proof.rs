@@ -23,6 +23,11 @@ pub fn conclude(access: &Access, state: &ThreadState, address: usize, old: Shado
     {
         return true;
     }
+    // A signal handler that has run since the thread entered the runtime may have acquired the old access.
+    // It leaves the thread marked as being in uninstrumented code, and the clock catches up at the next entry.
+    if CLOCKS.slots.is_inside(state.slot.get()) && CLOCKS.slots.has_released(old.slot(), old.epoch()) {
+        return false;
+    }
     if !mode::proves(access.session) || !limitations::allow_a_proof(access.session, address, old) {
         return false;
     }
