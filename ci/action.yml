@@ -3,7 +3,7 @@ description: Finds data races in Rust tests. Plans a matrix, runs tests, or merg
 
 inputs:
   command:
-    description: "`test`, `matrix` or `merge`."
+    description: "`test`, `explore`, `matrix` or `merge`. `explore` takes the inputs of `test`."
     default: test
   install-from:
     description: "A git `URL#REVISION`, the directory of the source, `registry`, or `installed` if cargo-kcsan is on the PATH."
@@ -71,8 +71,8 @@ runs:
         INPUT_COMMAND: ${{ inputs.command }}
         INPUT_JOB: ${{ inputs.job }}
       run: |
-        if [[ ! $INPUT_COMMAND =~ ^(test|matrix|merge)$ ]]; then
-          echo "::error::The input 'command' must be test, matrix or merge."
+        if [[ ! $INPUT_COMMAND =~ ^(test|explore|matrix|merge)$ ]]; then
+          echo "::error::The input 'command' must be test, explore, matrix or merge."
           exit 2
         fi
         if [[ ! $INPUT_JOB =~ ^[A-Za-z0-9_-]*$ ]]; then
@@ -124,7 +124,7 @@ runs:
 
     - name: Find the build directory
       id: build
-      if: inputs.command == 'test'
+      if: inputs.command == 'test' || inputs.command == 'explore'
       shell: bash
       env:
         INPUT_MANIFEST_PATH: ${{ inputs.manifest-path }}
@@ -140,7 +140,7 @@ runs:
     # A cache cannot be changed, so each run saves a new one and restores the latest.
     - name: Restore builds and suspects
       id: cache
-      if: inputs.command == 'test'
+      if: inputs.command == 'test' || inputs.command == 'explore'
       uses: actions/cache/restore@v5
       with:
         path: ${{ steps.build.outputs.directory }}
@@ -149,9 +149,10 @@ runs:
 
     - name: Run the tests
       id: test
-      if: inputs.command == 'test'
+      if: inputs.command == 'test' || inputs.command == 'explore'
       shell: bash
       env:
+        INPUT_COMMAND: ${{ inputs.command }}
         INPUT_MANIFEST_PATH: ${{ inputs.manifest-path }}
         INPUT_PRESET: ${{ inputs.preset }}
         INPUT_JOB: ${{ inputs.job }}
@@ -182,7 +183,7 @@ runs:
 
         # In one stream, the tests' output stays between the lines that stop and resume workflow commands.
         status=0
-        cargo kcsan test "${args[@]}" 2>&1 || status=$?
+        cargo kcsan "$INPUT_COMMAND" "${args[@]}" 2>&1 || status=$?
         # Only the merge knows whether another shard saw a required race.
         if [[ $INPUT_JOB && $status == 66 && -s $json ]]; then
           echo "The verdict is left to the job that merges the results."

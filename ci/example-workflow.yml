@@ -47,6 +47,7 @@ jobs:
           submodules: recursive
       - uses: ./.github/actions/kcsan
         with:
+          command: test
           install-from: "https://example.com/cargo-kcsan#v0.1.0"
           manifest-path: "Cargo.toml"
           job: ${{ matrix.name }}

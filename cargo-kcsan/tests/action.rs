@@ -61,6 +61,9 @@ impl Inputs {
     }
 
     fn satisfy(&self, condition: &str) -> bool {
+        if let Some((one, other)) = condition.split_once(" || ") {
+            return self.satisfy(one) || self.satisfy(other);
+        }
         match condition.split(' ').collect::<Vec<_>>()[..] {
             [input, "==", value] => self.get(input) == value.trim_matches('\''),
             [input, "!=", value] => self.get(input) != value.trim_matches('\''),
@@ -221,6 +224,12 @@ fn a_matrix_of_shards_comes_to_one_verdict() {
     let whole = runner.run(&[("seed", "1"), ("duration", "1s")]).exiting(66);
     assert!(!whole.annotations().is_empty(), "{whole:?}");
     assert_eq!(test_names(&whole.outcome()), test_names(&verdict.outcome()));
+}
+
+#[test]
+fn the_action_can_explore() {
+    let job = Runner::with_example().run(&[("command", "explore"), ("seed", "1")]).exiting(66);
+    assert!(job.outcome().tests.iter().any(|test| test.exploration.is_some()), "{}", job.log);
 }
 
 #[test]

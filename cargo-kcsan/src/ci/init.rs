@@ -23,6 +23,9 @@ pub(super) struct InitArgs {
     /// How long the nightly hunt runs each test
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
     duration: String,
+    /// Let the nightly hunt run `explore`, which fails if a test fails in any schedule
+    #[arg(long)]
+    explore: bool,
     /// Where jobs get cargo-kcsan: a git `URL#REVISION`, its directory in the repository, `registry` or
     /// `installed` [default: where this binary came from]
     #[arg(long, value_name = "SOURCE")]
@@ -80,7 +83,9 @@ impl InitArgs {
     }
 
     fn workflow(&self, manifest: &str, presets: &[String], source: &Source) -> Result<String> {
+        let explores_at_night = "${{ github.event_name == 'schedule' && 'explore' || 'test' }}";
         let values = [
+            ("@COMMAND@", if self.explore { explores_at_night } else { "test" }.to_owned()),
             ("@PRESETS@", quoted(&presets.join(","))?),
             ("@RUNNERS@", quoted(&self.matrix.runners(presets.len())?.join(","))?),
             ("@SHARDS@", self.matrix.shards.to_string()),
@@ -141,6 +146,17 @@ mod tests {
         let jobs = &serde_norway::from_str::<Value>(&text).unwrap()["jobs"];
         assert_eq!(jobs["plan"]["steps"][1]["with"]["runner"], "a,b-arm");
         assert!(jobs["test"]["runs-on"].as_str().unwrap().contains("matrix.runner"));
+    }
+
+    #[test]
+    fn only_the_nightly_run_explores_and_only_on_request() {
+        let command = |words| {
+            let text = workflow(&args(words), "Cargo.toml").unwrap();
+            serde_norway::from_str::<Value>(&text).unwrap()["jobs"]["test"]["steps"][1]["with"]["command"]
+                .take()
+        };
+        assert_eq!(command(&[]), "test");
+        assert_eq!(command(&["--explore"]), "${{ github.event_name == 'schedule' && 'explore' || 'test' }}");
     }
 
     #[test]

@@ -15,9 +15,9 @@ const MAX_TITLE_BYTES: usize = 255;
 /// Workflow commands, one a line. A race has all its lines marked or none.
 pub(super) fn commands(outcome: &Outcome, repository: &Repository) -> String {
     let races = outcome.races.iter().map(|race| race_errors(race, repository));
-    let others = problems(outcome)
-        .into_iter()
-        .map(|problem| vec![error(None, &problem.title, &format!("{}\n{}", problem.title, problem.detail))]);
+    let others = problems(outcome).into_iter().map(|problem| {
+        vec![error(None, &problem.title, &format!("{}\n{}", problem.summary(), problem.detail))]
+    });
     let (mut commands, mut left_out) = (Vec::new(), 0);
     for errors in races.chain(others) {
         if commands.len() + errors.len() <= MAX_ERRORS {
@@ -92,6 +92,14 @@ mod tests {
         let lines = lines(&outcome);
         assert_eq!(lines.len(), 2);
         assert!(lines[1].starts_with("::error title="));
+    }
+
+    #[test]
+    fn a_long_story_does_not_push_out_the_replay_command() {
+        let mut outcome = outcome(0);
+        outcome.tests[0].status = kcsan_harness::Status::Failed;
+        outcome.tests[0].output = Some("a step\n".repeat(1000) + "replay it: the command\n");
+        assert!(lines(&outcome)[0].contains("failed%0Areplay it: the command%0Aa step"));
     }
 
     #[test]

@@ -8,6 +8,14 @@ pub struct Problem {
     pub detail: String,
 }
 
+impl Problem {
+    /// The title and the command that replays the failure, which must outlast any clipping of the detail.
+    pub fn summary(&self) -> String {
+        let replay = self.detail.lines().next_back().filter(|line| line.starts_with("replay it: "));
+        replay.map_or_else(|| self.title.clone(), |replay| format!("{}\n{replay}", self.title))
+    }
+}
+
 pub fn problems(outcome: &Outcome) -> Vec<Problem> {
     run_problems(outcome).into_iter().chain(outcome.tests.iter().filter_map(test_problem)).collect()
 }

@@ -63,8 +63,12 @@ fn test_case(test: &TestResult, races: &[&Race]) -> TestCase {
     let mut case = TestCase::new(printable(&test.name), status);
     case.set_classname(printable(&test.binary));
     case.set_time(Duration::try_from_secs_f64(test.seconds).unwrap_or_default());
-    if let Some(output) = &test.output {
+    let warning = test.under_delays.as_ref().map(|disturbance| &disturbance.output);
+    if let Some(output) = test.output.as_ref().or(warning).or(test.story.as_ref()) {
         case.set_system_out(printable(output));
+    }
+    if let Some(schedule) = &test.schedule {
+        case.add_property(("schedule", &*printable(schedule)));
     }
     case
 }
@@ -113,6 +117,17 @@ mod tests {
         assert_eq!(failing(&outcome), [TOOL]);
         outcome.tests[1].races.push("id0".into());
         assert_eq!(failing(&outcome), ["demo::test/other"]);
+    }
+
+    #[test]
+    fn a_test_has_its_schedule_and_its_story() {
+        let mut outcome = outcome(1);
+        (outcome.tests[0].schedule, outcome.tests[0].story) = (Some("word".into()), Some("steps".into()));
+        let text = render(&outcome).unwrap();
+        assert!(
+            text.contains(r#"<property name="schedule" value="word"/>"#) && text.contains(">steps<"),
+            "{text}"
+        );
     }
 
     #[test]

@@ -28,7 +28,7 @@ pub(super) fn log(outcome: &Outcome, repository: &Repository) -> Value {
     ];
     let notifications: Vec<Value> = problems(outcome)
         .iter()
-        .map(|problem| json!({ "level": "error", "message": message(&problem.title) }))
+        .map(|problem| json!({ "level": "error", "message": message(&problem.summary()) }))
         .collect();
     json!({
         "$schema": "https://json.schemastore.org/sarif-2.1.0.json",

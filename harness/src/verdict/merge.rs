@@ -10,7 +10,7 @@ use serde::Deserialize;
 use crate::base::atomic_file;
 use crate::model::Identity;
 use crate::model::partition::Partition;
-use crate::model::{FilterUse, Outcome, Race, Status, TestResult, UnseenRace};
+use crate::model::{Exploration, FilterUse, Outcome, Race, Status, TestResult, UnseenRace};
 
 /// A warning that starts with this survives a merge only if every shard has it.
 pub(crate) const NOTHING_CHECKED: &str = "nothing was checked";
@@ -196,8 +196,25 @@ fn join_tests(kept: &mut TestResult, other: TestResult) {
     kept.runs += other.runs;
     kept.seconds += other.seconds;
     kept.under_delays = kept.under_delays.take().or(other.under_delays);
-    if kept.status == Status::Ignored || (other.status.is_failure() && !kept.status.is_failure()) {
+    kept.exploration = kept.exploration.take().into_iter().chain(other.exploration).reduce(join_explorations);
+    let is_worse = kept.status == Status::Ignored || (other.status.is_failure() && !kept.status.is_failure());
+    // The schedule of a failed test must be that of its output.
+    if is_worse || (kept.schedule.is_none() && !kept.status.is_failure()) {
+        (kept.schedule, kept.story) = (other.schedule, other.story);
+    }
+    if is_worse {
         (kept.status, kept.output) = (other.status, other.output);
+    }
+}
+
+/// Two jobs may have tried the same schedules, so their distinct ones do not add up.
+fn join_explorations(one: Exploration, other: Exploration) -> Exploration {
+    Exploration {
+        schedules: one.schedules.saturating_add(other.schedules),
+        distinct: one.distinct.max(other.distinct),
+        new_ones_still_came: one.new_ones_still_came || other.new_ones_still_came,
+        depends_on_outside: one.depends_on_outside || other.depends_on_outside,
+        not_explored: one.not_explored.or(other.not_explored),
     }
 }
 
@@ -271,6 +288,24 @@ mod tests {
             (merged.tests.len(), merged.tests[0].status, merged.tests[0].runs),
             (1, Status::TimedOut, 2)
         );
+    }
+
+    #[test]
+    fn a_failure_keeps_its_schedule_and_the_schedules_add_up() {
+        let explored = |preset, status, word: &str| {
+            let mut shard = shard(preset, "hash:1/1", "one", vec![]);
+            let test = &mut shard.tests[0];
+            (test.status, test.schedule, test.story) = (status, Some(word.into()), Some(word.to_uppercase()));
+            test.exploration = Some(Exploration { schedules: 10, distinct: 3, ..Exploration::default() });
+            shard
+        };
+        let shards = vec![
+            explored("strict", Status::Passed, "races"),
+            explored("weak-memory", Status::Failed, "fails"),
+        ];
+        let test = Outcome::merge(shards).unwrap().tests.remove(0);
+        assert_eq!((test.schedule.as_deref(), test.story.as_deref()), (Some("fails"), Some("FAILS")));
+        assert_eq!(test.exploration.map(|it| (it.schedules, it.distinct)), Some((20, 3)));
     }
 
     #[test]
