@@ -94,7 +94,7 @@ options! {
     KnownRaces "KNOWN_RACES" ON, None,
         "Suppress the races that some widely used crates have on purpose.";
     FailUnderDelays "FAIL_UNDER_DELAYS" OFF, None,
-        "Fail a test that goes wrong only under the detector's delays, and do not just warn of it.";
+        "Fail a test that goes wrong only in a chosen schedule or under the detector's delays, and do not just warn of it.";
     EarlyTimeoutUs "EARLY_TIMEOUT_US" number(1000, 0, 1_000_000), None,
         "In a chosen schedule, timeouts of so many microseconds in all may fire while another thread is ready.";
 }

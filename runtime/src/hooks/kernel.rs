@@ -93,6 +93,7 @@ pub(super) fn connect(socket: Option<usize>, real: impl FnOnce() -> usize) -> us
 #[inline(always)]
 pub(super) fn before_child() {
     step();
+    as_step(0, |_| schedule::note_child());
     descriptors::expose_all();
     on_unknown(Use::Change, || 0);
 }

@@ -83,6 +83,7 @@ fn start() {
 }
 
 extern "C" fn before_fork() {
+    super::scheduled::as_step(0, |_| schedule::note_child());
     descriptors::expose_all();
 }
 

@@ -29,6 +29,11 @@ pub fn read_clock(access: &Access, is_wall_clock: bool) -> u64 {
     })
 }
 
+/// The program starts a process, whose sleeps take real time.
+pub fn note_child() {
+    with(|execution| execution.time.keep_up_with_real_time());
+}
+
 /// The program has set a timer of the kernel's, which runs in real time.
 pub fn note_kernel_timer() {
     with(|execution| {

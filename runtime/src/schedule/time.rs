@@ -23,7 +23,7 @@ pub struct Time {
     /// How much may still pass while a thread is ready.
     pub delay_left: u64,
     wall_start: u64,
-    /// What the real monotonic clock showed less `now`, once a timer of the kernel's runs.
+    /// What the real monotonic clock showed less `now`, once a child or a timer of the kernel's runs.
     real_start: Option<u64>,
 }
 
@@ -45,7 +45,7 @@ impl Time {
         self.real_start = Some(platform::now().wrapping_sub(self.now));
     }
 
-    /// Keeps the clocks from being behind what the kernel's timers show, and the dates of its files `with_date`.
+    /// Keeps the clocks from being behind those of children and the kernel's timers, and the dates of its files `with_date`.
     pub fn catch_up(&mut self, with_date: bool) {
         if let Some(start) = self.real_start {
             self.now = self.now.max(platform::now().wrapping_sub(start));

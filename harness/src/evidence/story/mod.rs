@@ -18,8 +18,8 @@ const MOST_STUCK: usize = 16;
 const MOST_FRAMES: usize = 12;
 
 /// `needed` says for each stale read, in order, whether the failure goes away without it, as far as that was tried.
-pub(crate) fn tell(steps: &[NamedStep], is_whole: bool, needed: &[bool]) -> String {
-    let names = ThreadNames::of(steps);
+pub(crate) fn tell(test: &str, steps: &[NamedStep], is_whole: bool, needed: &[bool]) -> String {
+    let names = ThreadNames::of(steps).with_whole_name_of(test);
     let mut story = table::lay_out(&rows::select(steps, &names, needed), &names, is_whole);
     story.extend(fix::advice(steps).map(|advice| format!("\n{advice}")));
     story

@@ -74,6 +74,15 @@ impl ThreadNames {
         Self(names.iter().filter(is_own).map(|(&thread, name)| (thread, name.clone())).collect())
     }
 
+    /// The kernel cuts the name of the test's thread.
+    pub(super) fn with_whole_name_of(mut self, test: &str) -> Self {
+        const KEPT_BYTES: usize = 15;
+        let cut =
+            self.0.values_mut().filter(|name| name.len() == KEPT_BYTES && test.starts_with(name.as_str()));
+        cut.for_each(|name| test.clone_into(name));
+        self
+    }
+
     pub(super) fn of_thread(&self, thread: u32) -> String {
         format!("thread {thread}")
     }

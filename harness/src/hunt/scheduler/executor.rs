@@ -174,7 +174,7 @@ impl<'r, 'a> Executor<'r, 'a> {
                 && named.step.detail != 0
         };
         let needed = &needed[needed.len().saturating_sub(run.steps.iter().filter(is_stale).count())..];
-        let mut story = story::tell(&run.steps, schedule.request.logs_from <= 1, needed);
+        let mut story = story::tell(self.job.tests[0], &run.steps, schedule.request.logs_from <= 1, needed);
         if run.summary.met_outside != 0 {
             story += "\nSomething outside the process had a say, so a replay may differ.\n";
         } else if !self.server.has_fixed_addresses {

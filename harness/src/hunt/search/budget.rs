@@ -1,6 +1,6 @@
 //! Decides whether a test gets another run. Unless `--runs` or `--duration` says otherwise:
 //!
-//! 1. A test with threads gets [`SCHEDULES`] more schedules, within one [`ALLOWANCE`] of time.
+//! 1. A test with threads gets one [`ALLOWANCE`] of time: for chosen schedules, or else for [`SCHEDULES`] runs with delays.
 //! 2. A binary gets a [`SHARE`] of its first run's time or its part of one allowance, whichever is more,
 //!    plus an allowance for each test that races and a share of one for each that only watchpoints can check.
 //! 3. An unproved suspect multiplies the schedules by [`FOR_SUSPECTS`], and an unordered one gets that many
