@@ -61,8 +61,7 @@ impl<'a> Worker<'_, 'a> {
     fn work(&self) -> Result<()> {
         let is_due = |state: &TestState<'_>| {
             let (used, racing) = (lock(&self.queue).used(), self.runner.report.racing_tests());
-            !(state.test.is_done || state.test.is_searched)
-                && !interrupt::is_requested()
+            !(state.test.is_done || state.test.is_searched || interrupt::is_requested())
                 && self.budget.allows(state.spent(), used, racing)
         };
         loop {
