@@ -3,17 +3,12 @@
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
+use super::scheduled::futex::{COMPARE_AND_REQUEUE, REQUEUE, WAIT, WAIT_BITSET, WAKE, WAKE_BITSET};
 use super::uninstrumented;
 use crate::detect::order::{self, Futex};
 use crate::dispatch;
 
 const COMMAND: usize = 0x7f;
-const WAIT: usize = 0;
-const WAKE: usize = 1;
-const REQUEUE: usize = 3;
-const CMP_REQUEUE: usize = 4;
-const WAIT_BITSET: usize = 9;
-const WAKE_BITSET: usize = 10;
 
 /// Calls `real` once. `expected` is the value that a wait compares the word with.
 #[inline(always)]
@@ -21,7 +16,7 @@ pub(super) fn call(word: usize, operation: usize, expected: u32, real: impl FnOn
     let (futex, command) = (Futex(word), operation & COMMAND);
     let is_wait = matches!(command, WAIT | WAIT_BITSET);
     let is_followed =
-        order::is_on() && (is_wait || matches!(command, WAKE | WAKE_BITSET | REQUEUE | CMP_REQUEUE));
+        order::is_on() && (is_wait || matches!(command, WAKE | WAKE_BITSET | REQUEUE | COMPARE_AND_REQUEUE));
     if !is_followed {
         // The other commands write the word.
         uninstrumented::enter_uninstrumented();
@@ -29,7 +24,7 @@ pub(super) fn call(word: usize, operation: usize, expected: u32, real: impl FnOn
     }
     dispatch::enter(|_, local| match is_wait {
         true => futex.before_wait(local),
-        false => futex.before_wake(local, matches!(command, REQUEUE | CMP_REQUEUE)),
+        false => futex.before_wake(local, matches!(command, REQUEUE | COMPARE_AND_REQUEUE)),
     });
     let result = real();
     // SAFETY: the thread has just waited on the word. Relaxed: the value only chooses whether to acquire.

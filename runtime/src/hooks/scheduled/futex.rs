@@ -6,12 +6,12 @@ use crate::schedule::{self, Wait, Waking};
 use crate::state::access::Access;
 use crate::wire::schedule::{Stop, WaitKind};
 
-const WAIT: usize = 0;
-const WAKE: usize = 1;
-const REQUEUE: usize = 3;
-const COMPARE_AND_REQUEUE: usize = 4;
-const WAIT_BITSET: usize = 9;
-const WAKE_BITSET: usize = 10;
+pub const WAIT: usize = 0;
+pub const WAKE: usize = 1;
+pub const REQUEUE: usize = 3;
+pub const COMPARE_AND_REQUEUE: usize = 4;
+pub const WAIT_BITSET: usize = 9;
+pub const WAKE_BITSET: usize = 10;
 const PRIVATE: usize = 128;
 
 /// Returns what libc's `syscall` would.
