@@ -8,6 +8,7 @@ mod conformance;
 mod control;
 mod detection;
 mod doctests;
+mod explore;
 mod filters;
 mod generated;
 mod library;
