@@ -57,7 +57,8 @@ pub(super) fn names(scripts: &[BuildScript], artifacts: &[Artifact]) -> Vec<Stri
     let mut names: BTreeSet<String> =
         needed.into_iter().filter(|name| !is_system(name) && !has_hooks(name)).map(Into::into).collect();
 
-    let candidates = static_candidates(scripts, &directories);
+    let mut candidates = static_candidates(scripts, &directories);
+    candidates.retain(|path| !is_system(&path.to_string_lossy()));
     if !candidates.is_empty() {
         let linked: HashSet<&str> = programs.iter().flat_map(functions).collect();
         names.extend(candidates.iter().filter_map(|path| describe(path, &linked)));

@@ -23,7 +23,7 @@ pub struct Case {
 impl Case {
     pub fn generate(random: &mut StdRng, is_racy: bool) -> Self {
         let mut generator = Generator::new(random);
-        let (mut worker, inputs) = (generator.block(2), [(); INPUTS].map(|()| generator.small()));
+        let mut worker = generator.function();
         let contended = Variable::Scalar(7);
         worker.splice(..0, is_racy.then_some(Statement::Increment(contended)));
         let initial: BTreeMap<_, _> = generator
@@ -32,7 +32,16 @@ impl Case {
             .chain([contended])
             .map(|variable| (variable, generator.small()))
             .collect();
-        let execution = Execution::of(&worker, inputs, initial.clone());
+        // The best inputs leave the partner the most to write after the last signal.
+        let attempt = |_| {
+            let inputs = [(); INPUTS].map(|()| generator.small());
+            (inputs, Execution::of(&worker, inputs, initial.clone()))
+        };
+        let kept = |(_, execution): &(_, Execution)| {
+            execution.accesses.iter().filter(|access| access.signals == execution.signals).count()
+        };
+        let (inputs, execution) =
+            (0..8).map(attempt).min_by_key(|each| (each.1.accesses.is_empty(), kept(each))).unwrap();
 
         let mut partner = accesses_beside(&execution, &initial, |access| !access.is_after_wait);
         partner.extend(is_racy.then_some(read(contended)));

@@ -7,34 +7,39 @@ mod interpreter;
 mod program;
 mod render;
 
-use std::collections::BTreeSet;
 use std::path::Path;
 
 use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, OpKind};
-use kcsan_harness::Status;
+use kcsan_harness::{Outcome, Status};
 use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use self::case::Case;
 use self::render::Language;
-use crate::support::Project;
+use crate::support::{Project, Run};
 
 const RUST_LEVELS: [&str; 6] = ["0", "1", "2", "3", "'s'", "'z'"];
-const C_LEVELS: [&str; 5] = ["0", "1", "2", "3", "s"];
+const C_LEVELS: [&str; 6] = ["0", "1", "2", "3", "s", "fast"];
 
 #[test]
 fn a_quick_round_is_quiet() {
-    check(1, 12, &["gcc", "clang-19"], &["fat"]);
+    check(1, 20, &["gcc", "clang-19"], &["fat"]);
 }
 
-/// `SEED` chooses the programs, and `COMPILERS` lists the C compilers with spaces between.
+/// `SEED` chooses the programs. `COMPILERS` and `LTO` list the C compilers and LTO modes, with spaces between.
 #[test]
 #[ignore = "takes minutes"]
 fn a_long_round_is_quiet() {
     let seed = std::env::var("SEED").map_or(2, |seed| seed.parse().unwrap());
     let compilers = std::env::var("COMPILERS").unwrap_or("gcc clang-19".into());
-    check(seed, 100, &Vec::from_iter(compilers.split_whitespace()), &["off", "thin", "fat"]);
+    let modes = std::env::var("LTO").unwrap_or("off thin fat".into());
+    check(
+        seed,
+        100,
+        &Vec::from_iter(compilers.split_whitespace()),
+        &Vec::from_iter(modes.split_whitespace()),
+    );
 }
 
 fn check(seed: u64, count: usize, compilers: &[&str], lto_modes: &[&str]) {
@@ -43,36 +48,52 @@ fn check(seed: u64, count: usize, compilers: &[&str], lto_modes: &[&str]) {
     for (index, lto) in lto_modes.iter().enumerate() {
         // Rust's LTO does not reach C, so one build of that is enough.
         let compilers = if index == 0 { compilers } else { &[] };
-        let project = package(&cases, compilers, lto);
-        let run = project.hunt("test --release --lib --preset weak-memory --runs 1").exiting(66);
-        assert!(run.outcome.tests.iter().all(|test| test.status == Status::Passed), "{}", run.text);
-        let reported: BTreeSet<&String> = run.outcome.races.iter().flat_map(|race| &race.tests).collect();
-        println!("{lto}: {} tests, reported: {reported:?}", run.outcome.tests.len());
-        if reported.iter().any(|test| !test.contains("racy")) {
-            let kept = std::env::temp_dir().join(format!("kcsan-generated-{seed}-{lto}"));
-            kcsan_tests::copy_sources(&project.directory, &kept).unwrap();
-            panic!("{}\nthe package is kept in {}", run.text, kept.display());
-        }
+        let (project, modules) = package(&cases, compilers, lto);
+        // Each module gets its own process, in which the detector has room for all its threads.
+        let runs: Vec<Run> = modules.iter().map(|module| run_quietly(&project, module)).collect();
+        let found: Vec<&String> =
+            modules.iter().zip(&runs).filter(|(_, run)| run.code == Some(66)).map(|pair| pair.0).collect();
+        println!(
+            "{lto}: {count} programs in each of {} builds; the racy one was found in {}",
+            modules.len(),
+            found.len()
+        );
         for language in ["rust"].iter().chain(compilers).map(|name| identifier(name)) {
-            assert!(reported.iter().any(|test| test.starts_with(&language)), "no race in {language}");
+            assert!(found.iter().any(|module| module.starts_with(&language)), "no race in {language}");
         }
         let executable =
-            run.text.split_once("src/lib.rs (").and_then(|(_, rest)| rest.split_once(')')).unwrap().0;
+            runs[0].text.split_once("src/lib.rs (").and_then(|(_, rest)| rest.split_once(')')).unwrap().0;
         assert_eq!(functions_with_atomics(&project.directory.join(executable)), [""; 0]);
     }
+}
+
+/// Keeps a copy of the package if a test fails, or if one that has no race is reported.
+fn run_quietly(project: &Project, module: &str) -> Run {
+    let run = project.hunt(&format!("test --release --lib --preset weak-memory --runs 1 {module}::"));
+    let Outcome { tests, races, .. } = &run.outcome;
+    let has_passed = !tests.is_empty() && tests.iter().all(|test| test.status == Status::Passed);
+    if !has_passed || races.iter().flat_map(|race| &race.tests).any(|test| !test.contains("racy")) {
+        let kept = tempfile::tempdir().unwrap().keep();
+        kcsan_tests::copy_sources(&project.directory, &kept).unwrap();
+        panic!("{}\nthe package is kept in {}", run.text, kept.display());
+    }
+    run
 }
 
 fn identifier(name: &str) -> String {
     name.replace(|letter: char| !letter.is_alphanumeric(), "_")
 }
 
-/// A package with a crate for each of Rust's levels, and an object for each C compiler and level.
-fn package(cases: &[Case], compilers: &[&str], lto: &str) -> Project {
+/// Writes a package with a crate for each of Rust's levels, and an object for each C compiler and level.
+/// Also returns their modules of tests.
+fn package(cases: &[Case], compilers: &[&str], lto: &str) -> (Project, Vec<String>) {
     let project = Project::new("", "");
     let mut manifest =
         format!("[profile.release]\nlto = '{lto}'\n[profile.release.package.demo]\nopt-level = 1\n");
     let mut library = include_str!("driver.rs.in").to_owned();
+    let mut modules = Vec::new();
     let mut add_tests = |name: &str, declaration: &str| {
+        modules.push(name.to_owned());
         library += &format!("mod {name} {{ {declaration}\n");
         for (index, Case { inputs, result, is_racy, .. }) in cases.iter().enumerate() {
             let test = format!("{}_{index}", if *is_racy { "racy" } else { "clean" });
@@ -98,7 +119,7 @@ fn package(cases: &[Case], compilers: &[&str], lto: &str) -> Project {
         let name = format!("{}_{level}", identifier(compiler));
         script += &format!(
             r#"let object = format!("{{out}}/{name}.o");
-            let arguments = ["-O{level}", "-DTABLE={name}", "-fPIC", "-c", "cases.c", "-o", &object];
+            let arguments = ["-O{level}", "-w", "-DTABLE={name}", "-fPIC", "-c", "cases.c", "-o", &object];
             assert!(std::process::Command::new({compiler:?}).args(arguments).status().unwrap().success());
             println!("cargo:rustc-link-arg={{object}}");"#
         );
@@ -107,7 +128,7 @@ fn package(cases: &[Case], compilers: &[&str], lto: &str) -> Project {
     project.write("build.rs", &(script + "}"));
     project.write("src/lib.rs", &library);
     project.write_manifest(&manifest);
-    project
+    (project, modules)
 }
 
 /// The functions that carry our marker, and still hold an atomic instruction.

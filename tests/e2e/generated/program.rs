@@ -208,8 +208,55 @@ impl<'a> Generator<'a> {
         }
     }
 
-    pub fn block(&mut self, depth: u32) -> Vec<Statement> {
-        let length = self.random.random_range(1..=2 + 2 * depth);
+    /// A function is short, since one that goes on using its variables gives none away.
+    pub fn function(&mut self) -> Vec<Statement> {
+        let length = self.random.random_range(1..=2);
+        let part = |_| if self.small() == 0 { self.block(2) } else { self.idiom() };
+        (0..length).flat_map(part).collect()
+    }
+
+    /// Returns one of the shapes that optimisers look for, which pure chance would seldom produce.
+    fn idiom(&mut self) -> Vec<Statement> {
+        use Statement::{If, Increment, Store, Use};
+        let (variable, [first, second]) = (self.variable(), [self.favourites[0], self.favourites[1]]);
+        let load = |variable| Expression::Load(Place::Variable(variable));
+        let (give, take) = (Statement::Signal(Signal::Given), Statement::Wait(Signal::Offered, 1));
+        let (condition, bound) = (Condition::Below(self.input(), 2), self.random.random_range(0..INPUTS));
+        let in_last_round = Condition::Equal(Expression::Round(1), Expression::Input(bound));
+        let element = Expression::Load(Place::Indexed(self.array, Expression::Round(1).into()));
+        let body = match self.random.random_range(0..8) {
+            // A variable is chosen after both were written, and one was given away.
+            0 | 1 => {
+                let stores = [first, second].map(|each| Store(Place::Variable(each), self.input()));
+                let chosen = Use(Expression::Load(Place::Chosen(condition.into(), first, second)));
+                return stores.into_iter().chain([give, chosen]).collect();
+            }
+            2 => {
+                return vec![
+                    take,
+                    Use(Expression::Select(condition.into(), [load(first), load(variable)].into())),
+                ];
+            }
+            // Each round uses a variable that the last round gives away.
+            3 | 4 => vec![Use(load(variable)), If(in_last_round, vec![give], Vec::new())],
+            5 => vec![If(Condition::Below(element, self.small()), vec![Increment(variable)], Vec::new())],
+            6 => vec![
+                If(condition, vec![Statement::Break], vec![take]),
+                Store(Place::Variable(variable), element),
+            ],
+            _ => vec![Use(Expression::Select(
+                Condition::Below(element, self.small()).into(),
+                [load(variable), self.input()].into(),
+            ))],
+        };
+        // The optimiser cannot tell that two inputs are equal, and so which round is the last.
+        let bound = (bound + 1) % INPUTS;
+        let rounds = Expression::Add([Expression::Input(bound), Expression::Constant(1)].into());
+        vec![Statement::Loop { rounds, tests_last: self.random.random(), body }]
+    }
+
+    fn block(&mut self, depth: u32) -> Vec<Statement> {
+        let length = self.random.random_range(1..=2 + depth);
         (0..length).map(|_| self.statement(depth)).collect()
     }
 

@@ -87,6 +87,8 @@ impl Compiler {
         if major >= FIRST_GCC_WITH_PARAMETERS {
             command
                 .args(["--param=tsan-distinguish-volatile=1", "--param=builtin-string-cmp-inline-length=0"]);
+            // `-Ofast` would let GCC store where the source does not.
+            command.arg("-fno-allow-store-data-races");
             // The exit hook would prevent tail calls. Unoptimised code has none, and there the entry and exit
             // hooks show which functions are instrumented.
             command.args(line.is_optimised.then_some("--param=tsan-instrument-func-entry-exit=0"));
