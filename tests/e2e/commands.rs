@@ -79,6 +79,6 @@ fn a_race_is_printed_while_its_test_runs_and_marks_only_that_test() {
     assert_eq!(tool.wait().unwrap().code(), Some(66), "{lines:#?}");
     let starting = |start: &str| lines.iter().filter(|line| line.starts_with(start)).count();
     assert_eq!((starting("test waits ... RACE"), starting("test waits ... ok")), (1, 1), "{lines:#?}");
-    assert!(lines.last().unwrap().contains("2 passed, 0 failed"), "{lines:#?}");
+    assert!(lines.last().unwrap().contains("1 raced, 1 passed, 0 failed"), "{lines:#?}");
     assert_eq!(project.read("junit.xml").matches("<failure").count(), 1);
 }

@@ -19,7 +19,7 @@ fn litmus_race(preset: &str, suite: &str, test: &str) -> Race {
 
 #[test]
 fn a_race_between_rust_and_c() {
-    insta::assert_snapshot!(litmus_race("strict", "racy", "rust_against_c").title(), @"data-race in litmus::Shared<i64>::set / read_long");
+    insta::assert_snapshot!(litmus_race("strict", "racy", "rust_against_c").title(), @"data-race in litmus::Shared::set / read_long");
 }
 
 #[test]

@@ -10,6 +10,7 @@ use super::cargo;
 use crate::output::OutputArgs;
 
 #[derive(Debug, Args)]
+#[command(next_help_heading = "What Counts as a Race")]
 pub struct ConfigArgs {
     /// strict (the default), weak-memory, permissive, kernel, or a file in .config syntax
     #[arg(long, value_name = "NAME|FILE")]
@@ -21,9 +22,14 @@ pub struct ConfigArgs {
     manifest: cargo::Manifest,
 }
 
+pub(super) const EFFORT: &str = "Effort";
+const SNAPSHOT: &str = "Known Races";
+const TERMINAL: &str = "Terminal Output";
+
 #[derive(Debug, Args)]
+#[command(next_help_heading = EFFORT)]
 pub struct HuntArgs {
-    /// Run each test this often. By default the effort goes where the suspects are
+    /// Run each test this often. By default the effort goes where a race looks likely
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     runs: Option<u32>,
     /// Run each test for this long, as in 10s or 2m
@@ -41,23 +47,26 @@ pub struct HuntArgs {
     /// Ignore what earlier invocations learned
     #[arg(long)]
     fresh: bool,
-    /// List the suspects that no run confirmed
-    #[arg(long)]
-    pub suspects: bool,
     /// Record the races in the snapshot, so that they no longer fail a run
-    #[arg(long)]
+    #[arg(long, help_heading = SNAPSHOT)]
     bless: bool,
     /// Record only the race with this id
-    #[arg(long, value_name = "ID", value_delimiter = ',', conflicts_with = "bless")]
+    #[arg(long, value_name = "ID", value_delimiter = ',', conflicts_with = "bless", help_heading = SNAPSHOT)]
     bless_race: Vec<String>,
     /// Drop from the snapshot the races that did not show
-    #[arg(long)]
+    #[arg(long, help_heading = SNAPSHOT)]
     pub prune: bool,
+    /// Print every frame of a report, with whole names and paths. The same as --set KCSAN_VERBOSE=y
+    #[arg(long, help_heading = TERMINAL)]
+    full_stacks: bool,
+    /// List the conflicts that looked like races, and that no run proved
+    #[arg(long, help_heading = TERMINAL)]
+    pub suspects: bool,
     /// Print only the reports and the summary
-    #[arg(short, long)]
+    #[arg(short, long, help_heading = TERMINAL)]
     pub quiet: bool,
     /// When to use colour
-    #[arg(long, value_name = "WHEN", default_value = "auto")]
+    #[arg(long, value_name = "WHEN", default_value = "auto", help_heading = TERMINAL)]
     pub color: clap::ColorChoice,
     #[command(flatten)]
     pub output: OutputArgs,
@@ -93,6 +102,7 @@ impl HuntArgs {
     pub(super) fn apply(&self, harness: Harness) -> Harness {
         let color = (self.color != clap::ColorChoice::Auto).then(|| format!("--color={}", self.color));
         let harness = harness.cargo_args(color).stress(self.stress).fresh(self.fresh);
+        let harness = with(harness, self.full_stacks.then_some("KCSAN_VERBOSE=y"), Harness::set);
         let harness = with(with(harness, self.runs, Harness::runs), self.seed, Harness::seed);
         with(with(harness, self.duration, Harness::duration), self.timeout, Harness::timeout)
     }

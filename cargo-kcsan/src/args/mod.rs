@@ -11,17 +11,27 @@ use clap::{Args, Parser, Subcommand};
 use kcsan_harness::__cli::{NEXTEST_RUNNER, Partition};
 use kcsan_harness::Harness;
 
-use self::hunt::with;
 pub use self::hunt::{ConfigArgs, HuntArgs};
+use self::hunt::{EFFORT, with};
 pub use self::nextest::NextestArgs;
 use crate::ci::CiArgs;
 
 const EXIT_CODES: &str =
     "Exit codes: 0 nothing to report, 66 a race, 101 a failed build or test, 2 wrong usage, 130 interrupted.";
 
+const EXAMPLES: &str = "\
+Examples:
+  cargo kcsan                                Run all tests, and exit with 66 after a race
+  cargo kcsan --preset weak-memory           Also find atomic orderings that are too weak
+  cargo kcsan test queue --duration 10s      Spend longer on the tests with `queue` in their names
+  cargo kcsan explore queue                  Run those tests in many chosen schedules
+  cargo kcsan run --example server -- 8080   Check a program
+  cargo kcsan --bless                        Record today's races, so that only new ones fail";
+
 /// Finds data races in Rust and in the C that it links. With no command, runs the tests.
 #[derive(Debug, Parser)]
-#[command(name = "cargo-kcsan", bin_name = "cargo kcsan", version, args_conflicts_with_subcommands = true, after_help = EXIT_CODES)]
+#[command(name = "cargo-kcsan", bin_name = "cargo kcsan", version, args_conflicts_with_subcommands = true)]
+#[command(after_help = format!("{EXAMPLES}\n\n{EXIT_CODES}"))]
 // Without a command, a word is parsed only in order to be refused. `mut_arg` would move it behind `--`.
 #[command(mut_args(|arg| if arg.get_id() == "filter" { arg.hide(true) } else { arg }))]
 pub struct Cli {
@@ -34,7 +44,7 @@ pub struct Cli {
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Build the tests and run them again and again under the detector
-    #[command(after_help = EXIT_CODES)]
+    #[command(after_help = format!("{EXAMPLES}\n\n{EXIT_CODES}"))]
     Test(TestArgs),
     /// Run each test that has threads in many chosen schedules, and fail if any of them does
     #[command(after_help = EXIT_CODES)]
@@ -131,7 +141,7 @@ pub struct TestArgs {
     #[arg(last = true)]
     args: Vec<OsString>,
     /// Run one shard of the tests
-    #[arg(long, value_name = "hash:M/N|count:M/N")]
+    #[arg(long, value_name = "hash:M/N|count:M/N", help_heading = EFFORT)]
     pub partition: Option<Partition>,
     #[command(flatten)]
     pub hunt: HuntArgs,

@@ -24,6 +24,7 @@ use self::repository::Repository;
 pub use self::workflow_commands::{CommandsStopped, Stream};
 
 #[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Results for Programs")]
 pub struct OutputArgs {
     /// Write the result as JSON
     #[arg(long, value_name = "FILE")]

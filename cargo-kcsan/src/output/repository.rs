@@ -32,12 +32,14 @@ impl Repository {
 
     /// Where the access is or, if that is in a dependency, the repository's nearest call to it.
     pub fn locate(&self, access: &Access) -> Option<SourceLine> {
-        let callers = || {
-            let mut lines = access.frames.iter().filter_map(|frame| self.source_line(frame));
-            // Some of std's paths are relative too.
-            lines.find(|line| self.root.join(&line.path).is_file())
-        };
-        self.source_line(access.top()?).or_else(callers)
+        self.source_line(access.top()?).or_else(|| self.first_line(&access.frames))
+    }
+
+    /// The innermost line of a stack that is in the repository.
+    pub fn first_line(&self, frames: &[Frame]) -> Option<SourceLine> {
+        let mut lines = frames.iter().filter_map(|frame| self.source_line(frame));
+        // Some of std's paths are relative too.
+        lines.find(|line| self.root.join(&line.path).is_file())
     }
 
     pub fn source_line(&self, frame: &Frame) -> Option<SourceLine> {

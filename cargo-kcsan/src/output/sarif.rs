@@ -60,16 +60,21 @@ fn result(race: &Race, repository: &Repository) -> Value {
     sides.sort_by_key(|(line, access)| (line.is_none(), line.clone(), &access.kind));
     // GitHub refuses a result without a location.
     let first = sides.first().and_then(|(line, _)| line.clone()).unwrap_or_else(|| repository.manifest());
-    let related = sides.get(1).and_then(|(line, _)| line.as_ref()).map(
-        |line| json!({ "id": OTHER, "physicalLocation": physical(line), "message": message("the other access") }),
+    let other =
+        sides.get(1).and_then(|(line, _)| line.clone()).map(|line| (OTHER, line, "the other access".into()));
+    let in_repository = |(id, (what, frames)): (u32, (String, &[Frame]))| {
+        Some((id, repository.first_line(frames)?, format!("{what} here")))
+    };
+    let related = other.into_iter().chain((OTHER + 1..).zip(other_stacks(race)).filter_map(in_repository)).map(
+        |(id, line, text)| json!({ "id": id, "physicalLocation": physical(&line), "message": message(&text) }),
     );
     json!({
         "ruleId": if race.kind == RaceKind::Assert { "assert" } else { "data-race" },
         "level": "error",
         "message": { "text": describe(race, &sides) },
         "locations": [{ "physicalLocation": physical(&first) }],
-        "relatedLocations": related.into_iter().collect::<Value>(),
-        "stacks": stacks(&race.accesses, repository),
+        "relatedLocations": related.collect::<Value>(),
+        "stacks": stacks(race, repository),
         "partialFingerprints": { "raceId/v1": race.id },
     })
 }
@@ -90,7 +95,7 @@ fn describe(race: &Race, sides: &[(Option<SourceLine>, &Access)]) -> String {
     };
     let what = if race.kind == RaceKind::Assert { "Exclusivity is broken" } else { "Data race" };
     let mut details: Vec<String> = Vec::new();
-    details.extend(race.variable.iter().map(|name| format!("Both access the static {name}.")));
+    details.extend(race.explanation());
     details.extend(race.blame.iter().map(|blame| {
         let place = blame.top().map_or(String::new(), |frame| format!(" in {frame}"));
         format!("The {}{place} is {}, and needs {}.", blame.operation, blame.ordering, blame.needs)
@@ -101,7 +106,14 @@ fn describe(race: &Race, sides: &[(Option<SourceLine>, &Access)]) -> String {
     format!("{what} between the {this} and {other}.{details}")
 }
 
-fn stacks(accesses: &[Access], repository: &Repository) -> Value {
+fn other_stacks(race: &Race) -> Vec<(String, &[Frame])> {
+    let blamed = race.blame.iter().map(|blame| {
+        (format!("a {} {} needs {}", blame.ordering, blame.operation, blame.needs), &blame.frames[..])
+    });
+    blamed.chain(race.other_stacks()).collect()
+}
+
+fn stacks(race: &Race, repository: &Repository) -> Value {
     let frame = |frame: &Frame| {
         let mut location =
             json!({ "logicalLocations": [{ "fullyQualifiedName": printable(&frame.function) }] });
@@ -111,13 +123,16 @@ fn stacks(accesses: &[Access], repository: &Repository) -> Value {
         json!({ "location": location })
     };
     // The schema wants stacks to differ, and two threads may run the same code.
-    let stack = |(access, number): (&Access, u32)| {
+    let stack = |((what, frames), number): ((String, &[Frame]), u32)| {
         json!({
-            "message": message(&format!("access {number}: {} of {} bytes", access.kind, access.size)),
-            "frames": access.frames.iter().map(frame).collect::<Value>(),
+            "message": message(&format!("{number}: {what}")),
+            "frames": frames.iter().map(frame).collect::<Value>(),
         })
     };
-    accesses.iter().zip(1..).map(stack).collect()
+    let accesses = race.accesses.iter().map(|access| {
+        (format!("{} of {} bytes by task {}", access.kind, access.size, access.thread), &access.frames[..])
+    });
+    accesses.chain(other_stacks(race)).zip(1..).map(stack).collect()
 }
 
 fn physical(line: &SourceLine) -> Value {
@@ -186,8 +201,8 @@ mod tests {
         outcome.races[0].accesses[1].frames[1].function = "<[u8]>::sum".into();
         let result = first_result(&outcome);
         assert_eq!(
-            result["message"]["text"],
-            "Data race between the write in <[u8]>::fill and the [read in <\\[u8\\]>::sum](1).\nSeen in racy."
+            result["message"]["text"].as_str().unwrap().lines().next().unwrap(),
+            "Data race between the write in <[u8]>::fill and the [read in <\\[u8\\]>::sum](1)."
         );
         assert_eq!(result["relatedLocations"][0]["id"], 1);
     }

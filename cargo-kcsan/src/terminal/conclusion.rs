@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anstyle::Style;
 use kcsan_harness::__cli::SnapshotNews;
-use kcsan_harness::{Exploration, OrderingStatus, Outcome, Status, Suppression, TestResult, Verdict};
+use kcsan_harness::{Exploration, OrderingStatus, Outcome, Race, Status, Suppression, TestResult, Verdict};
 
 use super::style::{BAD, GOOD, WARNING, count, paint, verb};
 use crate::output::{Problem, inert, orderings, run_problems, test_problem};
@@ -125,7 +125,7 @@ pub(super) fn summary(outcome: &Outcome, suspects_are_listed: bool) -> String {
         Some(format!("{}: {}", test.name, it.not_explored.as_ref()?))
     };
     rows.extend(escaped.iter().filter_map(reason).map(|text| ("not explored", text)));
-    rows.extend(outcome.races.iter().map(|race| ("race", format!("{} {}", race.id, race.title()))));
+    rows.extend(outcome.races.iter().map(|race| ("race", one_line(race))));
     rows.extend(
         (!checked.not_instrumented.is_empty())
             .then(|| ("not instrumented", checked.not_instrumented.join(", "))),
@@ -157,18 +157,37 @@ pub(super) fn summary(outcome: &Outcome, suspects_are_listed: bool) -> String {
             .map(|filter| ("matched nothing", filter.rule.clone())),
     );
     let rows: String = rows.iter().map(|(label, text)| line(Style::new(), label, text)).collect();
-    let advice = (checked.has_unchecked_orderings && outcome.verdict() == Verdict::Clean).then(|| {
-        let text = "this preset takes weak atomic orderings on trust; `cargo kcsan --preset weak-memory` checks them";
-        line(Style::new().bold(), "note", text)
+    let is_trusting = checked.has_unchecked_orderings || !checked.relaxed_conflicts.is_empty();
+    let advice = (is_trusting && outcome.verdict() == Verdict::Clean).then(|| {
+        let mut text = String::from(
+            "this preset takes weak atomic orderings on trust; `cargo kcsan --preset weak-memory` checks them",
+        );
+        for [first, second] in &checked.relaxed_conflicts {
+            text += &format!("\n only a Relaxed operation ordered {first} before {second}");
+        }
+        line(Style::new().bold(), "note", &text)
     });
     format!("\n{rows}{}{}", verdict(outcome), advice.unwrap_or_default())
 }
 
+/// The id, the line of each access, and the title.
+fn one_line(race: &Race) -> String {
+    let mut places: Vec<String> = race.accesses.iter().filter_map(|access| access.place()).collect();
+    places.sort();
+    let places = if places.is_empty() { String::new() } else { format!(" at {}", places.join(" / ")) };
+    format!("{}{places}: {}", race.id, race.title())
+}
+
 fn verdict(outcome: &Outcome) -> String {
     let with = |test: fn(&&TestResult) -> bool| outcome.tests.iter().filter(test).count();
+    let has_raced = |test: &&TestResult| {
+        test.status == Status::Passed && outcome.races.iter().any(|race| test.races.contains(&race.id))
+    };
+    let raced = outcome.tests.iter().filter(has_raced).count();
     let tests = format!(
-        "{} passed, {} failed, {} ignored",
-        with(|test| test.status == Status::Passed),
+        "{}{} passed, {} failed, {} ignored",
+        if raced == 0 { String::new() } else { format!("{raced} raced, ") },
+        with(|test| test.status == Status::Passed) - raced,
         with(|test| test.status.is_failure()),
         with(|test| test.status == Status::Ignored)
     );

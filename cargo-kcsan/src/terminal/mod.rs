@@ -3,7 +3,7 @@
 mod conclusion;
 mod style;
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::io::Write;
 use std::sync::Mutex;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use std::time::Duration;
 use anstream::{AutoStream, ColorChoice};
 use indicatif::{ProgressBar, ProgressStyle};
 use kcsan_harness::__cli::{Progress, SnapshotNews};
-use kcsan_harness::{Exploration, Outcome, Race, Status, TestResult};
+use kcsan_harness::{Blame, Exploration, Outcome, Race, Status, TestResult};
 
 use self::style::{BAD, GOOD, WARNING, count, paint, report, verb};
 use crate::args::HuntArgs;
@@ -21,7 +21,8 @@ pub struct Terminal {
     stream: Stream,
     color: ColorChoice,
     shows_progress: bool,
-    printed: Mutex<HashSet<String>>,
+    /// The ids of the races that have been printed, each with the blame that it had then.
+    printed: Mutex<HashMap<String, Vec<Blame>>>,
     bar: ProgressBar,
 }
 
@@ -60,9 +61,15 @@ impl Terminal {
         };
     }
 
+    /// A later run may find another operation to blame, which then comes as a note.
     fn print_once(&self, race: &Race) {
-        if self.printed.lock().is_ok_and(|mut printed| printed.insert(race.id.clone())) {
-            self.print(&format!("\n{}\n", report(race)));
+        let Ok(mut printed) = self.printed.lock() else { return };
+        let Some(known) = printed.insert(race.id.clone(), race.blame.clone()) else {
+            return self.print(&format!("\n{}\n", report(&race.to_string())));
+        };
+        for blame in race.blame.iter().filter(|blame| !known.contains(blame)) {
+            let note = paint(anstyle::Style::new().bold(), "note");
+            self.print(&format!("\n{note}: also, for race {}\n{}", race.id, report(&blame.to_string())));
         }
     }
 

@@ -1,7 +1,7 @@
 //! The colours and words that all of the terminal's text shares.
 
 use anstyle::{AnsiColor, Style};
-use kcsan_harness::{Race, Status};
+use kcsan_harness::Status;
 
 use crate::output::inert;
 
@@ -14,13 +14,13 @@ pub(super) fn paint(style: Style, text: &str) -> String {
     format!("{style}{}{style:#}", inert(text))
 }
 
-pub(super) fn report(race: &Race) -> String {
+pub(super) fn report(text: &str) -> String {
     let style = |line: &str| match line.split(' ').next() {
         Some("BUG:") => BAD,
         Some(word) if !word.is_empty() && line.ends_with(':') => Style::new().bold(),
         _ => Style::new(),
     };
-    race.to_string().lines().map(|line| paint(style(line), line) + "\n").collect()
+    text.lines().map(|line| paint(style(line), line) + "\n").collect()
 }
 
 pub(super) fn count(number: impl TryInto<u64>, noun: &str) -> String {

@@ -82,6 +82,7 @@ impl Namer {
             },
             accesses: sides().map(|side| self.access(side, &raw.modules, variable.as_deref())).collect(),
             variable,
+            verbose: self.verbose,
             value_change: (old_value != new_value).then(|| ValueChange {
                 old: *old_value,
                 new: *new_value,
@@ -176,8 +177,11 @@ impl Namer {
 
     fn access(&mut self, side: &Side, modules: &Modules, variable: Option<&str>) -> Access {
         let mut frames = self.frames(modules, side.stack.addresses());
-        let mut spawned_at =
-            if self.verbose { self.frames(modules, side.spawned_at.addresses()) } else { Vec::new() };
+        let mut spawned_at = self.frames(modules, side.spawned_at.addresses());
+        let runs_test = spawned_at.iter().take_while(|frame| frame.is_std()).any(bookkeeping::is_libtest);
+        if runs_test {
+            spawned_at.clear();
+        }
         trim(&mut spawned_at);
         Access {
             kind: access_type(side.kind, false),
@@ -190,6 +194,9 @@ impl Namer {
             site: self.sources.site(&mut frames, variable),
             frames,
             spawned_at,
+            runs_test,
+            frees: side.kind.has(Kind::FREE),
+            locks: None,
         }
     }
 

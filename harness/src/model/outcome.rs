@@ -145,6 +145,10 @@ pub struct Checked {
     /// The workspace's code ran atomics weaker than `SeqCst`, whose orderings this preset does not check.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_unchecked_orderings: bool,
+    /// The places of conflicting accesses that this preset took for ordered, though only a `Relaxed`
+    /// operation lay between them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub relaxed_conflicts: Vec<[Frame; 2]>,
 }
 
 /// What an [`Outcome`] comes to.

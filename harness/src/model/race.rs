@@ -4,6 +4,9 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::function_name::plain;
+use crate::model::context::{Location, Lock};
+
 /// Two conflicting accesses that the runtime saw with nothing ordering them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -16,11 +19,13 @@ pub struct Race {
     pub proof: Proof,
     /// Every test in which it was seen, sorted.
     pub tests: Vec<String>,
-    /// Two accesses, or one for a race of unknown origin.
+    /// Two accesses, or one for a race of unknown origin. The first came first, or was held up.
     pub accesses: Vec<Access>,
     /// The static that was raced on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub variable: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub location: Option<Location>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value_change: Option<ValueChange>,
     /// The atomic operations whose ordering is too weak.
@@ -31,6 +36,9 @@ pub struct Race {
     /// The command that hunts this race again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reproduce: Option<String>,
+    /// `KCSAN_VERBOSE` was set, so its text leaves nothing out.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) verbose: bool,
     /// For a race in a doctest: the sites under which version 0.1.0 recorded it.
     #[serde(skip)]
     pub(crate) former_sites: Vec<Site>,
@@ -76,9 +84,18 @@ pub struct Access {
     pub site: Site,
     /// Innermost first, inlined frames included. The first frame outside std is where the race is.
     pub frames: Vec<Frame>,
-    /// Where the thread was spawned, with `KCSAN_VERBOSE`.
+    /// Where the thread was spawned.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub spawned_at: Vec<Frame>,
+    /// libtest started the thread to run a test on.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub runs_test: bool,
+    /// The access is the end of the memory, which counts as a write.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub frees: bool,
+    /// The locks that the thread held, or `None` if that is not known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub locks: Option<Vec<Lock>>,
 }
 
 /// Where an access is, in terms that survive rebuilds and edits elsewhere in the file.
@@ -147,8 +164,8 @@ pub struct Suppression {
 impl Race {
     /// The kernel's headline, such as `data-race in reader / writer`.
     pub fn title(&self) -> String {
-        let mut names: Vec<&str> =
-            self.accesses.iter().map(|access| access.top().map_or("?", |frame| &frame.function)).collect();
+        let name = |access: &Access| access.top().map_or("?".into(), |frame| plain(&frame.function));
+        let mut names: Vec<String> = self.accesses.iter().map(name).collect();
         names.sort_unstable();
         format!("{} in {}", self.kind, names.join(" / "))
     }
@@ -174,6 +191,12 @@ impl Access {
     /// The first frame outside std.
     pub fn top(&self) -> Option<&Frame> {
         first_outside_std(&self.frames)
+    }
+
+    /// The file and the line of the access's [`Site`], which is the last frame with a quoted line.
+    #[doc(hidden)]
+    pub fn place(&self) -> Option<String> {
+        self.frames.iter().rfind(|frame| frame.source.is_some()).or(self.top())?.position()
     }
 }
 
@@ -204,6 +227,26 @@ impl Frame {
             }
             None => self.is_in(&STD_CRATES),
         }
+    }
+
+    /// The file and the line. The path starts at `library/` in std, and at `name-version/` in a dependency.
+    #[doc(hidden)]
+    pub fn position(&self) -> Option<String> {
+        let file = self.file.as_deref()?;
+        let in_std = || Some(&file[file.find("/library/").filter(|_| self.is_std())? + 1..]);
+        let file = self.path_from_package().or_else(in_std).unwrap_or(file);
+        Some(self.line.map_or(file.into(), |line| format!("{file}:{line}")))
+    }
+
+    /// The folder of the dependency that cargo has fetched this code with, such as `tokio-1.13.0`.
+    pub(crate) fn package(&self) -> Option<&str> {
+        self.path_from_package()?.split('/').next()
+    }
+
+    fn path_from_package(&self) -> Option<&str> {
+        let file = self.file.as_deref().filter(|file| file.starts_with('/'))?;
+        let in_registry = || Some(file.split_once("/registry/src/")?.1.split_once('/')?.1);
+        in_registry().or_else(|| Some(file.split_once("/git/checkouts/")?.1))
     }
 
     fn is_in(&self, crates: &[&str]) -> bool {

@@ -93,6 +93,8 @@ impl Outcome {
         self.checked.runs += shard.checked.runs;
         self.checked.watchpoints += shard.checked.watchpoints;
         self.checked.dropped += shard.checked.dropped;
+        self.checked.has_unchecked_orderings |= shard.checked.has_unchecked_orderings;
+        self.checked.relaxed_conflicts.extend(shard.checked.relaxed_conflicts);
         self.checked.not_instrumented.extend(shard.checked.not_instrumented);
     }
 
