@@ -163,7 +163,7 @@ pub(super) fn summary(outcome: &Outcome, suspects_are_listed: bool) -> String {
             "this preset takes weak atomic orderings on trust; `cargo kcsan --preset weak-memory` checks them",
         );
         for [first, second] in &checked.relaxed_conflicts {
-            text += &format!("\n only a Relaxed operation ordered {first} before {second}");
+            text += &format!("\n only a Relaxed operation seems to order {first} before {second}");
         }
         line(Style::new().bold(), "note", &text)
     });

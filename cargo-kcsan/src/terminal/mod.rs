@@ -67,9 +67,15 @@ impl Terminal {
         let Some(known) = printed.insert(race.id.clone(), race.blame.clone()) else {
             return self.print(&format!("\n{}\n", report(&race.to_string())));
         };
-        for blame in race.blame.iter().filter(|blame| !known.contains(blame)) {
+        let new: String =
+            race.blame.iter().filter(|blame| !known.contains(blame)).map(Blame::to_string).collect();
+        if !new.is_empty() {
             let note = paint(anstyle::Style::new().bold(), "note");
-            self.print(&format!("\n{note}: also, for race {}\n{}", race.id, report(&blame.to_string())));
+            self.print(&format!(
+                "\n{note}: race {} also came about in another way\n{}",
+                race.id,
+                report(&new)
+            ));
         }
     }
 

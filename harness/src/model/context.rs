@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::Frame;
+use crate::model::frame::Frame;
 
 /// The memory that was raced on.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -64,7 +64,7 @@ impl Display for BlameText<'_> {
         const BRIEF_FRAMES: usize = 3;
         let Blame { operation, ordering, needs, frames } = self.blame;
         writeln!(f, "to blame: this {operation} is {ordering}, and needs {needs}:")?;
-        let own = frames.iter().skip_while(|frame| frame.is_std());
+        let own = frames.iter().filter(|frame| self.is_verbose || !frame.is_std());
         let shown: Vec<Frame> =
             own.take(if self.is_verbose { usize::MAX } else { BRIEF_FRAMES }).cloned().collect();
         stacks::write(f, &shown, self.is_verbose)

@@ -2,6 +2,7 @@
 
 mod context;
 mod display;
+mod frame;
 mod identity;
 mod ordering;
 mod outcome;
@@ -12,9 +13,11 @@ pub(crate) mod samples;
 pub(crate) mod schedule;
 mod sentences;
 pub(crate) mod settings;
+mod short_name;
 mod stacks;
 
 pub use self::context::*;
+pub use self::frame::*;
 pub(crate) use self::identity::Identity;
 pub use self::ordering::*;
 pub use self::outcome::*;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::race::Frame;
+use crate::model::frame::Frame;
 
 /// One half of the ordering of an atomic operation or a fence.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

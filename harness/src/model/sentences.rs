@@ -28,7 +28,7 @@ pub(super) fn location(race: &Race) -> Vec<String> {
     let role = if *runs_test { " (the test's own)" } else { "" };
     let task = thread.map_or("an unknown task".into(), |thread| format!("task {thread}{role}"));
     let named = name.as_ref().map_or(String::new(), |name| format!("{name}, "));
-    match location.kind {
+    let mut lines = match location.kind {
         LocationKind::Static => vec![format!("location: static {}", name.as_deref().unwrap_or("?"))],
         LocationKind::ThreadLocal => vec![format!("location: {named}a thread-local of {task}")],
         LocationKind::Stack => {
@@ -42,18 +42,18 @@ pub(super) fn location(race: &Race) -> Vec<String> {
                 None if frames.is_empty() => "; --stress records where".into(),
                 None => " inside std".into(),
             };
-            let mut lines = vec![
+            vec![
                 format!("location: {named}at offset {offset} of a heap block of {size} bytes"),
                 format!(" allocated by {task}{allocation}"),
-            ];
-            lines.extend(race.accesses.iter().filter(|access| access.frees).map(|access| {
-                let place =
-                    place(&access.frames, false).map_or(String::new(), |place| format!(" at {place}"));
-                format!(" freed by task {}{place}: that is its write above", access.thread)
-            }));
-            lines
+            ]
         }
-    }
+    };
+    let ending = if location.kind == LocationKind::Heap { "freed by" } else { "goes out of scope in" };
+    lines.extend(race.accesses.iter().filter(|access| access.frees).map(|access| {
+        let place = place(&access.frames, false).map_or(String::new(), |place| format!(" at {place}"));
+        format!(" {ending} task {}{place}: that is its write above", access.thread)
+    }));
+    lines
 }
 
 pub(super) fn threads(race: &Race) -> Vec<String> {

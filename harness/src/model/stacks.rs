@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Formatter};
 
-use crate::base::function_name::plain;
+use super::short_name::short;
 use crate::model::Frame;
 
 /// This many frames outside std always show, since a race inside a dependency is explained by them.
@@ -53,9 +53,8 @@ fn folded(run: &[Frame]) -> String {
     format!("... {} frames in {}, up to {outermost}", run.len(), packages.join(", "))
 }
 
-/// The function without generic arguments.
 pub(super) fn short_name(frame: &Frame) -> String {
-    let name = plain(&frame.function);
+    let name = short(&frame.function);
     if frame.function.ends_with('}') { name + "::{closure}" } else { name }
 }
 

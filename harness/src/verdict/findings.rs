@@ -65,7 +65,10 @@ fn add_tests(race: &mut Race, tests: &[String]) {
 
 fn absorb(known: &mut Named, mut new: Named) {
     // Accesses that happened at the same time race under any ordering, so no atomic operation is to blame.
-    if !known.race.blame.is_empty() && new.race.blame.is_empty() {
+    let is_under_any_ordering = |named: &Named| named.race.blame.is_empty() && !named.is_blamed_on_std;
+    if (!is_under_any_ordering(known) && is_under_any_ordering(&new))
+        || (known.is_blamed_on_std && !new.race.blame.is_empty())
+    {
         std::mem::swap(known, &mut new);
     }
     if known.tests_are_guessed == new.tests_are_guessed {

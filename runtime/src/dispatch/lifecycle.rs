@@ -23,6 +23,7 @@ pub fn start(session: Session, local: &Local, on_exit: extern "C" fn(usize)) {
         local.stack_bytes.set(platform::enlarge_main_stack(platform::is_in_executable()));
     }
     adopt(session, local, ThreadInfo::claim(None).inspect(|info| order::begin(session, info, None)));
+    past_threads::note_stack(local, local.stack_top.get(), false);
 }
 
 pub fn adopt(session: Session, local: &Local, info: Option<&'static ThreadInfo>) {

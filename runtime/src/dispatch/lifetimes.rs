@@ -1,12 +1,20 @@
 //! Memory that begins or ends.
 
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::compiler_fence;
+
 use super::entry::enter;
 use super::events::check;
+use crate::data::shadow_value::ShadowValue;
 use crate::data::span::Span;
 use crate::detect::order;
 use crate::platform::Caller;
+use crate::schedule;
 use crate::state::access::Access;
-use crate::state::{benign, thread};
+use crate::state::blocks::{self, Block};
+use crate::state::session::Session;
+use crate::state::thread_state::CLOCKS;
+use crate::state::{benign, sites, thread};
 use crate::wire::{Kind, flag};
 
 /// The thread has been given memory. With a `caller`, that counts as a write to it.
@@ -21,6 +29,42 @@ pub fn allocate(address: usize, size: usize, caller: Option<Caller>) {
     if let Some(caller) = caller.filter(|_| order::marks_allocations(local)) {
         with_write(Span { address, size, kind: Kind::WRITE }, caller, order::mark_allocation);
     }
+}
+
+/// Remembers a block of the heap for reports. Under the scheduler only a run that tells its story does, since
+/// each page that a schedule touches costs time.
+#[inline(never)]
+pub fn note_block(start: usize, size: usize, caller: Caller) {
+    /// Each site costs a walk of the stack, so only a thread's first blocks get one.
+    const BLOCKS_WITH_SITES: u32 = 512;
+    let local = thread::local();
+    let Some((session, state)) = Session::get().zip(local.state.get()) else { return };
+    // SAFETY: the harness does not write the request while its schedule runs.
+    let is_told = || schedule::is_on() && unsafe { (*session.exchange.request.get()).logs_from } != 0;
+    if session.plan.scheduling != 0 && !is_told() {
+        return;
+    }
+    state.allocations.set(state.allocations.get().saturating_add(1));
+    let is_thorough = session.plan.is_thorough != 0 || session.plan.scheduling != 0;
+    let mut allocated = state.stamp();
+    let is_early = state.allocations.get() <= BLOCKS_WITH_SITES && !order::runs_tests(local);
+    if (is_early || is_thorough) && !local.context().busy && sites::has_room_to_spare() {
+        // This is the site of the block's marker, if it has one. `enter` could add a step to a schedule.
+        let access = Access::exact(session, local, caller, Span { address: start, size, kind: Kind::WRITE });
+        local.change_context(|context| context.busy = true);
+        // A signal handler must see the flag set for as long as the site is looked up.
+        compiler_fence(SeqCst);
+        allocated = allocated.at_site(sites::number(&access, state, &CLOCKS.arena).unwrap_or(0));
+        compiler_fence(SeqCst);
+        local.change_context(|context| context.busy = false);
+    }
+    blocks::note_allocation(Block { start, size, allocated });
+}
+
+/// Follows the `free` of a block of the heap.
+#[inline(always)]
+pub fn note_block_freed(start: usize) {
+    blocks::note_free(start, || thread::local().state.get().map_or(ShadowValue::NONE, |state| state.stamp()));
 }
 
 #[inline(never)]

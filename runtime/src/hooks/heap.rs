@@ -47,6 +47,7 @@ fn check_free(block: usize, size: impl FnOnce() -> usize) {
     if needs_slow_path(block, WIDEST_SCALAR + 1) || order::checks_accesses() || benign::has_ranges() {
         dispatch::free(block, size(), platform::caller());
     }
+    dispatch::note_block_freed(block);
 }
 
 /// # Safety
@@ -68,6 +69,9 @@ unsafe fn allocate(size: usize, call: impl FnOnce() -> *mut c_void) -> *mut c_vo
             unsafe { usable_size(block) }.unwrap_or(size),
             Some(platform::caller()),
         );
+    }
+    if order::is_on() && is_outermost() && !block.is_null() {
+        dispatch::note_block(block as usize, size, platform::caller());
     }
     block
 }
@@ -166,6 +170,9 @@ fn allocate_for_rust(size: usize, call: impl FnOnce() -> usize) -> usize {
     let block = as_allocator(call);
     if block != 0 && order::checks_accesses() {
         dispatch::allocate(block, size, Some(platform::caller()));
+    }
+    if block != 0 && order::is_on() {
+        dispatch::note_block(block, size, platform::caller());
     }
     block
 }

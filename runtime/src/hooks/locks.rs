@@ -5,11 +5,13 @@ use core::ffi::c_int;
 use super::buffers::use_lock;
 use super::scheduled::as_step;
 use super::scheduled::locks as scheduled;
+use crate::data::span::Span;
 use crate::detect::order;
-use crate::dispatch;
-use crate::schedule;
+use crate::state::access::Access;
 use crate::state::clocks::keys;
 use crate::state::thread;
+use crate::wire::Kind;
+use crate::{dispatch, platform, schedule};
 
 const OWNER_DIED: c_int = 130;
 
@@ -73,6 +75,19 @@ fn lock_again(lock: usize, result: c_int) {
     acquire_if_taken(lock, if result == OWNER_DIED { result } else { 0 });
 }
 
+/// For the locks that a report lists.
+#[inline(always)]
+fn note_lock(lock: usize, result: c_int) {
+    if result == 0 && order::is_on() {
+        let (span, caller) = (Span { address: lock, size: 0, kind: Kind::LOCK }, platform::caller());
+        dispatch::enter(|session, local| order::note_lock(&Access::exact(session, local, caller, span)));
+    }
+}
+
+fn note_unlock(lock: usize) {
+    order::note_unlock(thread::local(), lock);
+}
+
 /// Precedes a signal or a broadcast. The thread that it wakes may free the condition.
 fn signal(condition: usize) {
     release(keys::detached(condition));
@@ -111,7 +126,7 @@ fn leave(barrier: usize, _: c_int) {
 
 /// In brackets is what takes the place of the call under the scheduler.
 macro_rules! lock_wrappers {
-    ($real:ident; $($name:literal ($object:ident $(, $argument:ident)*) [$scheduled:expr] $(before $before:ident($released:ident))? $(after $after:ident($acquired:ident))*;)*) => {$(
+    ($real:ident; $($name:literal ($object:ident $(, $argument:ident)*) [$scheduled:expr] $(before $before:ident($released:ident))* $(after $after:ident($acquired:ident))*;)*) => {$(
         const _: () = {
             unsafe extern "C" {
                 #[link_name = concat!("__real_", $name)]
@@ -121,7 +136,7 @@ macro_rules! lock_wrappers {
             #[unsafe(export_name = concat!("__wrap_", $name))]
             unsafe extern "C" fn wrapper($object: usize, $($argument: usize),*) -> c_int {
                 use_lock($object);
-                $($before($released);)?
+                $($before($released);)*
                 // SAFETY: the program's own call.
                 #[allow(unused_unsafe)]
                 let result = unsafe {
@@ -136,18 +151,18 @@ macro_rules! lock_wrappers {
 }
 
 lock_wrappers! { real;
-    "pthread_mutex_lock" (lock) [scheduled::mutex_lock(lock, 0)] after acquire_if_taken(lock);
-    "pthread_mutex_trylock" (lock) [scheduled::try_lock(lock, real)] after acquire_if_taken(lock);
-    "pthread_mutex_timedlock" (lock, time) [scheduled::mutex_lock(lock, time)] after acquire_if_taken(lock);
-    "pthread_mutex_unlock" (lock) [scheduled::unlock(lock, real)] before release(lock);
-    "pthread_spin_lock" (lock) [scheduled::spin_lock(lock)] after acquire_if_taken(lock);
-    "pthread_spin_trylock" (lock) [scheduled::try_lock(lock, real)] after acquire_if_taken(lock);
-    "pthread_spin_unlock" (lock) [scheduled::unlock(lock, real)] before release(lock);
-    "pthread_rwlock_rdlock" (lock) [scheduled::read_lock(lock, 0)] after acquire_for_reading(lock);
-    "pthread_rwlock_tryrdlock" (lock) [scheduled::try_lock(lock, real)] after acquire_for_reading(lock);
-    "pthread_rwlock_wrlock" (lock) [scheduled::write_lock(lock, 0)] after acquire_for_writing(lock);
-    "pthread_rwlock_trywrlock" (lock) [scheduled::try_lock(lock, real)] after acquire_for_writing(lock);
-    "pthread_rwlock_unlock" (lock) [scheduled::unlock(lock, real)] before release_either(lock);
+    "pthread_mutex_lock" (lock) [scheduled::mutex_lock(lock, 0)] after acquire_if_taken(lock) after note_lock(lock);
+    "pthread_mutex_trylock" (lock) [scheduled::try_lock(lock, real)] after acquire_if_taken(lock) after note_lock(lock);
+    "pthread_mutex_timedlock" (lock, time) [scheduled::mutex_lock(lock, time)] after acquire_if_taken(lock) after note_lock(lock);
+    "pthread_mutex_unlock" (lock) [scheduled::unlock(lock, real)] before note_unlock(lock) before release(lock);
+    "pthread_spin_lock" (lock) [scheduled::spin_lock(lock)] after acquire_if_taken(lock) after note_lock(lock);
+    "pthread_spin_trylock" (lock) [scheduled::try_lock(lock, real)] after acquire_if_taken(lock) after note_lock(lock);
+    "pthread_spin_unlock" (lock) [scheduled::unlock(lock, real)] before note_unlock(lock) before release(lock);
+    "pthread_rwlock_rdlock" (lock) [scheduled::read_lock(lock, 0)] after acquire_for_reading(lock) after note_lock(lock);
+    "pthread_rwlock_tryrdlock" (lock) [scheduled::try_lock(lock, real)] after acquire_for_reading(lock) after note_lock(lock);
+    "pthread_rwlock_wrlock" (lock) [scheduled::write_lock(lock, 0)] after acquire_for_writing(lock) after note_lock(lock);
+    "pthread_rwlock_trywrlock" (lock) [scheduled::try_lock(lock, real)] after acquire_for_writing(lock) after note_lock(lock);
+    "pthread_rwlock_unlock" (lock) [scheduled::unlock(lock, real)] before note_unlock(lock) before release_either(lock);
     "pthread_cond_wait" (condition, lock) [scheduled::condition_wait(condition, lock, 0)] before release(lock) after wake_up(condition) after lock_again(lock);
     "pthread_cond_timedwait" (condition, lock, time) [scheduled::condition_wait(condition, lock, time)] before release(lock) after wake_up(condition) after lock_again(lock);
     "pthread_cond_signal" (condition) [wake_waiters(condition, 1)] before signal(condition);

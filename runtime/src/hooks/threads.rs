@@ -16,7 +16,7 @@ use crate::state::access::Access;
 use crate::state::session::Session;
 use crate::state::thread::Local;
 use crate::state::thread_info::{Launch, STARTING, ThreadInfo};
-use crate::state::{stack, thread};
+use crate::state::{past_threads, stack, thread};
 use crate::wire::schedule::Stop;
 use crate::wire::{Kind, limitation};
 
@@ -198,6 +198,7 @@ unsafe extern "C" fn begin(info: usize) -> usize {
     if let Some(stack) = &stack {
         local.stack_top.set(stack.end);
         local.stack_bytes.set(stack.len());
+        past_threads::note_stack(local, platform::stack_pointer(), order::is_test(info));
         order::forget(stack.start, stack.len(), |_| ());
     }
     local.change_context(|context| context.busy = false);

@@ -3,7 +3,7 @@
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::standalone;
+use super::{context, standalone};
 use crate::data::zeroed::Zeroed;
 use crate::platform;
 use crate::state::access::Access;
@@ -22,6 +22,8 @@ pub fn describe(access: &Access, side: &mut Side) {
     side.cpu = platform::current_cpu();
     side.interrupt = local.in_interrupt().into();
     side.capture = local.capture.get();
+    side.stamp = local.state.get().map_or(0, |state| state.stamp().0);
+    side.frame = caller.frame as u64;
     side.name = local.name();
     stack::capture(local, caller, &mut side.stack);
     side.root_name = local.root_name();
@@ -42,13 +44,14 @@ pub fn begin(access: &Access, race: &mut Race) {
 }
 
 /// Counts the race, and logs it unless its two sites were logged a moment ago.
-pub fn log(session: Session, tag: u32, race: &Race, blame: &[Blame]) -> Option<Record> {
+pub fn log(session: Session, tag: u32, race: &mut Race, blame: &[Blame]) -> Option<Record> {
     let asserted = race.watcher.kind.has(Kind::ASSERT)
         || (race.partner.size != 0 && race.partner.kind.has(Kind::ASSERT));
     session.count(if asserted { Counter::AssertFailures } else { Counter::DataRaces });
     if is_repeat(session, race) {
         return None;
     }
+    context::add(race);
     standalone::expect_race();
     let record = session.append(tag, &[race.as_bytes(), Blame::all_as_bytes(blame)]);
     if record.is_none() {
@@ -58,7 +61,7 @@ pub fn log(session: Session, tag: u32, race: &Race, blame: &[Blame]) -> Option<R
 }
 
 /// Logs a finished race and, in a binary on its own, prints it.
-pub fn publish(session: Session, race: &Race, blame: &[Blame]) {
+pub fn publish(session: Session, race: &mut Race, blame: &[Blame]) {
     if log(session, tag::RACE, race, blame).is_some() {
         standalone::show(session, race);
     }

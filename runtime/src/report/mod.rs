@@ -1,5 +1,6 @@
 //! Gets a race to whoever prints it.
 
+mod context;
 mod log;
 pub mod postmortem;
 pub mod standalone;

@@ -3,9 +3,10 @@
 //! It only describes accesses, and a stale entry gives a wrong name at worst, so all is `Relaxed`.
 
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 use super::thread::Local;
+use super::thread_info;
 use crate::data::shadow_value::{SLOTS, ShadowValue};
 use crate::data::zeroed::Zeroed;
 use crate::wire::ThreadName;
@@ -20,6 +21,13 @@ struct Entry {
     thread: AtomicU32,
     capture: AtomicU32,
     names: [[AtomicU64; 2]; 2],
+    runs_test: AtomicBool,
+    /// Its parent's frame pointer at `spawned_at`.
+    spawn_frame: AtomicUsize,
+    /// The start of its stack, the end of the frames there, and the end of the thread-locals above them.
+    stack: [AtomicUsize; 3],
+    /// The address of its `Local`.
+    storage: AtomicUsize,
 }
 
 // SAFETY: atomics.
@@ -37,18 +45,70 @@ pub struct PastThread {
     pub capture: u32,
     pub name: ThreadName,
     pub root_name: ThreadName,
+    pub runs_test: bool,
+}
+
+pub struct PastStack {
+    pub ordinal: u32,
+    pub thread: u32,
+    pub runs_test: bool,
+    pub start: usize,
+    pub frames_end: usize,
+    pub storage: usize,
 }
 
 fn entry(ordinal: u32) -> &'static Entry {
     &BY_ORDINAL[ordinal as usize % BY_ORDINAL.len()]
 }
 
-pub fn begin(ordinal: u32, root: u32, stamp: ShadowValue, spawned_at: u32) {
+pub fn begin(ordinal: u32, root: u32, stamp: ShadowValue, (spawned_at, frame): (u32, usize)) {
     let entry = entry(ordinal);
     entry.began.store(stamp.0, Relaxed);
     entry.previous.store(LATEST_ON_SLOT[stamp.slot()].swap(ordinal, Relaxed), Relaxed);
     entry.root.store(root, Relaxed);
     entry.spawned_at.store(spawned_at, Relaxed);
+    entry.spawn_frame.store(frame, Relaxed);
+}
+
+/// Records the thread's stack. All of the program's frames will lie below `frames_end`.
+pub fn note_stack(local: &Local, frames_end: usize, runs_test: bool) {
+    let Some(info) = local.info.get() else { return };
+    let (entry, top) = (entry(info.ordinal.get()), local.stack_top.get());
+    let bounds = [top.saturating_sub(local.stack_bytes.get()), frames_end, top];
+    entry.stack.iter().zip(bounds).for_each(|(cell, bound)| cell.store(bound, Relaxed));
+    entry.storage.store(core::ptr::from_ref(local) as usize, Relaxed);
+    entry.thread.store(local.id.get(), Relaxed);
+    entry.runs_test.store(runs_test, Relaxed);
+}
+
+/// The ordinals that still have their entries, from `first` on. The newest comes first.
+fn ordinals(first: u32) -> impl Iterator<Item = u32> {
+    (first..thread_info::created()).rev().take(BY_ORDINAL.len())
+}
+
+/// libc hands a stack on to later threads, so this is the last one to have had it.
+pub fn stack_around(address: usize) -> Option<PastStack> {
+    ordinals(0).find_map(|ordinal| {
+        let entry = entry(ordinal);
+        let [start, frames_end, end] = entry.stack.each_ref().map(|bound| bound.load(Relaxed));
+        let (thread, runs_test) = (entry.thread.load(Relaxed), entry.runs_test.load(Relaxed));
+        let storage = entry.storage.load(Relaxed);
+        (start..end).contains(&address).then_some(PastStack {
+            ordinal,
+            thread,
+            runs_test,
+            start,
+            frames_end,
+            storage,
+        })
+    })
+}
+
+/// The site and the frame pointer at which each later thread was spawned.
+pub fn spawns_after(ordinal: u32) -> impl Iterator<Item = (u32, usize)> {
+    ordinals(ordinal + 1)
+        .map(entry)
+        .map(|entry| (entry.spawned_at.load(Relaxed), entry.spawn_frame.load(Relaxed)))
 }
 
 /// Records the thread's current id and names.
@@ -87,5 +147,6 @@ pub fn of(value: ShadowValue) -> Option<PastThread> {
         capture: found.capture.load(Relaxed),
         name,
         root_name,
+        runs_test: found.runs_test.load(Relaxed),
     })
 }

@@ -15,7 +15,7 @@ use crate::wire::{Kind, Stack};
 
 const MOST_FRAMES: usize = 24;
 /// After this many accesses, a thread keeps only `FEW_FRAMES` frames of each.
-const MANY_ACCESSES: u32 = 50_000;
+pub const MANY_ACCESSES: u32 = 50_000;
 const FEW_FRAMES: usize = 10;
 /// A larger access is a range, whose size differs from call to call.
 const WIDEST_SCALAR: usize = 16;
@@ -54,6 +54,11 @@ pub fn populate() {
     platform::populate(&*CHAINS);
 }
 
+/// Whether sites that only serve a report leave enough room for those of accesses.
+pub fn has_room_to_spare() -> bool {
+    (COUNT.load(Relaxed) as usize) < SITES / 8
+}
+
 pub fn get(number: u32) -> Option<&'static Site> {
     // SAFETY: null, or memory of the arena that nobody writes any more.
     unsafe { BY_NUMBER[number as usize % SITES].load(Acquire).as_ref() }
@@ -71,7 +76,16 @@ impl Site {
     }
 
     pub fn write_stack(&'static self, stack: &mut Stack) {
-        stack::fill(stack, self.addresses());
+        self.write_addresses(&mut stack.0);
+    }
+
+    pub fn write_addresses(&'static self, addresses: &mut [u64]) {
+        stack::fill(addresses, self.addresses());
+    }
+
+    /// As [`stack::frames`] gave them, when the innermost frame was at `base`.
+    pub fn frames(&'static self, base: usize) -> impl Iterator<Item = (usize, usize)> {
+        self.callers().iter().map(move |caller| (base.wrapping_add(caller.distance), caller.pc))
     }
 
     /// The same as [`stack::site_key`] gave at the time.

@@ -43,15 +43,15 @@ pub fn on_own_stack(local: &Local) -> impl Fn(usize) -> bool {
     move |frame| frame.wrapping_sub(here) < live_bytes
 }
 
-pub fn fill(stack: &mut Stack, addresses: impl Iterator<Item = usize>) {
+pub fn fill(stack: &mut [u64], addresses: impl Iterator<Item = usize>) {
     let mut addresses = addresses.fuse();
-    stack.0.iter_mut().for_each(|entry| *entry = addresses.next().unwrap_or(0) as u64);
+    stack.iter_mut().for_each(|entry| *entry = addresses.next().unwrap_or(0) as u64);
 }
 
 pub fn capture(local: &Local, caller: Caller, stack: &mut Stack) {
     let own = on_own_stack(local);
     let is_safe = |frame| own(frame) || (platform::is_readable(frame) && platform::is_readable(frame + 8));
-    fill(stack, core::iter::once(caller.pc).chain(frames(caller.frame, is_safe).map(|(_, pc)| pc)));
+    fill(&mut stack.0, core::iter::once(caller.pc).chain(frames(caller.frame, is_safe).map(|(_, pc)| pc)));
 }
 
 /// Names an access by its place and its nearest callers. It is never 0.

@@ -75,6 +75,11 @@ impl ThreadInfo {
     }
 }
 
+/// How many threads there have been.
+pub fn created() -> u32 {
+    NEXT_ORDINAL.load(Relaxed)
+}
+
 pub fn is_multithreaded() -> bool {
     // Relaxed: a hint.
     let threaded = THREADED_PROCESS.load(Relaxed);

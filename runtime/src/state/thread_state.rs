@@ -2,7 +2,9 @@
 
 use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::Ordering::Acquire;
 
+use super::acquisitions::Acquisitions;
 use super::clocks::{SharedClocks, ThreadClocks};
 use super::repeats::Repeats;
 use crate::data::shadow_value::{SLOTS, ShadowValue};
@@ -28,6 +30,24 @@ pub struct Poll {
     pub weight: u32,
 }
 
+/// The epochs of another slot that the thread has learned of through an operation that is `Relaxed`.
+#[derive(Clone, Copy, Default)]
+pub struct RelaxedRead {
+    pub slot: u32,
+    pub from: u32,
+    pub until: u32,
+    /// The write was a release, and only the read was too weak.
+    pub was_released: bool,
+}
+
+/// Any thread may read these.
+pub fn acquisitions_of(slot: usize) -> Option<&'static Acquisitions> {
+    // Acquire: pairs with `Arena::get_or_make`.
+    let state = core::ptr::NonNull::new(STATES[slot % SLOTS].load(Acquire))?;
+    // SAFETY: memory of the arena, and this field is all atomics.
+    Some(unsafe { &(*state.as_ptr()).acquisitions })
+}
+
 pub struct ThreadState {
     pub slot: Cell<usize>,
     /// Accesses that have been remembered.
@@ -36,6 +56,12 @@ pub struct ThreadState {
     pub alone_since: Cell<Option<u32>>,
     /// A release fence has run since the last atomic write.
     pub is_fenced: Cell<bool>,
+    /// A release fence has run at all.
+    pub has_fenced: Cell<bool>,
+    pub relaxed_read: Cell<RelaxedRead>,
+    /// Blocks that the thread has allocated.
+    pub allocations: Cell<u32>,
+    pub acquisitions: Acquisitions,
     /// Read-write locks that the thread holds for reading, as far as there is room.
     pub read_locks: [Cell<usize>; 4],
     /// A list of the blocks that the thread has set aside, and how much it has set aside in all.
@@ -66,6 +92,10 @@ impl ThreadState {
         state.quarantine.set(0);
         state.quarantined_bytes.set(0);
         state.is_fenced.set(false);
+        state.has_fenced.set(false);
+        state.relaxed_read.set(RelaxedRead::default());
+        state.allocations.set(0);
+        state.acquisitions.hand_over(CLOCKS.slots.epoch(slot));
         state.read_locks.iter().for_each(|lock| lock.set(0));
         state.visits.iter().for_each(|visit| visit.set((0, 0)));
         Some(state)
@@ -86,6 +116,12 @@ impl ThreadState {
     pub fn follows(&self, value: ShadowValue) -> bool {
         // SAFETY: only this thread uses the clocks, and it keeps no reference to them across a signal.
         unsafe { ThreadClocks::follows_at(self.clocks.get(), value) }
+    }
+
+    /// The slot and its present epoch.
+    #[inline(always)]
+    pub fn stamp(&self) -> ShadowValue {
+        ShadowValue::stamp(self.slot.get(), CLOCKS.slots.epoch(self.slot.get()))
     }
 
     /// Counts an execution of the site, from 1. Another site may take its place.

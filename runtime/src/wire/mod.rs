@@ -4,6 +4,7 @@
 //! seen. A record outlives a crash from the moment it is written. Both ends come from one build of
 //! the tool, which [`MAGIC`] checks, so the format is free to change.
 
+mod context;
 mod control;
 mod kind;
 mod plain;
@@ -12,16 +13,19 @@ mod records;
 pub mod registry;
 pub mod schedule;
 mod settings;
+mod stack;
 
 use core::mem::size_of;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
+pub use context::*;
 pub use control::{COUNTER_NAMES, Control, Counter, FilterText, Refusal};
 pub use kcsan_abi::{MARKER, Order};
 pub use kind::{Kind, Operation};
 pub use plain::Plain;
 pub use records::*;
 pub use settings::{Settings, flag};
+pub use stack::{ShortStack, Stack};
 
 pub const MAGIC: u64 =
     u64::from_le_bytes(*b"kcsan\0\0\0") | ((size_of::<Header>() + size_of::<Race>()) as u64) << 40;

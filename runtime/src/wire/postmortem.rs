@@ -1,7 +1,8 @@
 //! Where a thread was when its process crashed or hung.
 
 use super::plain::Plain;
-use super::records::{Stack, ThreadName};
+use super::records::ThreadName;
+use super::stack::Stack;
 
 /// The tag of a record that holds a [`LastStack`].
 pub const TAG: u32 = 16;

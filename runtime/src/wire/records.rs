@@ -2,8 +2,10 @@
 
 use kcsan_abi::Order;
 
+use super::context::{Context, RelaxedConflict};
 use super::kind::{Kind, Operation};
 use super::plain::Plain;
+use super::stack::Stack;
 
 /// Values of [`RecordHead::tag`], which is written last. Until then it is 0.
 pub mod tag {
@@ -15,6 +17,7 @@ pub mod tag {
     pub const PROVISIONAL_RACE: u32 = 3;
     pub const SUSPECT: u32 = 4;
     pub const ATOMIC_SITE: u32 = 5;
+    pub const RELAXED_CONFLICT: u32 = 19;
     /// A [`SiteRecord`](crate::wire::schedule::SiteRecord).
     pub const SCHEDULING_SITE: u32 = 17;
     /// A [`Step`](crate::wire::schedule::Step).
@@ -27,17 +30,6 @@ pub struct RecordHead {
     pub tag: u32,
     pub body_bytes: u32,
     pub pid: u64,
-}
-
-/// Return addresses, innermost first. A zero ends them.
-#[derive(Clone, Copy, Debug)]
-#[repr(C)]
-pub struct Stack(pub [u64; 48]);
-
-impl Stack {
-    pub fn addresses(&self) -> impl Iterator<Item = u64> {
-        self.0.into_iter().take_while(|&address| address != 0)
-    }
 }
 
 /// The kernel's name of a thread: at most 15 bytes, ended by a zero.
@@ -57,6 +49,10 @@ pub struct Side {
     pub interrupt: u32,
     /// Nonzero when the thread belongs to an in-test race, which collects the report itself.
     pub capture: u32,
+    /// For the runtime: the thread's slot and epoch, or 0.
+    pub stamp: u64,
+    /// For the runtime: the frame pointer of a thread that is still at the access, or 0.
+    pub frame: u64,
     pub name: ThreadName,
     /// The ancestor that the main thread started. Under libtest that is the test.
     pub root_name: ThreadName,
@@ -91,6 +87,7 @@ pub struct Race {
     /// Nonzero if the clocks proved it, and not a watchpoint.
     pub is_by_order: u32,
     pub blame_count: u32,
+    pub context: Context,
 }
 
 /// A place at which a test made an atomic operation or a fence.
@@ -139,13 +136,13 @@ macro_rules! plain {
     )*};
 }
 
-plain!(RecordHead, Stack, Side, Blame, Race, AtomicSite, Suspect);
+plain!(RecordHead, Stack, Side, Blame, Race, AtomicSite, Suspect, RelaxedConflict);
 
 const _: () = {
     assert!(size_of::<RecordHead>() == 16);
-    assert!(size_of::<Side>() == 72 + 2 * size_of::<Stack>());
+    assert!(size_of::<Side>() == 88 + 2 * size_of::<Stack>());
     assert!(size_of::<Blame>() == 16 + size_of::<Stack>());
-    assert!(size_of::<Race>() == 2 * size_of::<Side>() + 32);
+    assert!(size_of::<Race>() == 2 * size_of::<Side>() + 32 + size_of::<Context>());
     assert!(size_of::<Suspect>() == 2 * 32 + 16);
     assert!(size_of::<AtomicSite>() == 32 + size_of::<Stack>());
 };

@@ -2,12 +2,14 @@
 
 mod module;
 mod source;
+mod variables;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 pub(crate) use self::module::Module;
 pub(crate) use self::source::Sources;
+pub(crate) use self::variables::Part;
 use crate::model::Frame;
 use crate::run::events::Modules;
 

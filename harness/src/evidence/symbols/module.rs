@@ -12,7 +12,8 @@ use object::elf;
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Architecture, Object, ObjectSection, ObjectSymbol, SymbolKind};
 
-use crate::base::function_name::readable;
+use super::variables::{Part, Variables};
+use crate::base::function_name::{plain, readable};
 use crate::model::Frame;
 
 type Reader = EndianSlice<'static, LittleEndian>;
@@ -30,6 +31,8 @@ pub(crate) struct Module {
     debug: Option<addr2line::Context<Reader>>,
     symbols: Vec<Symbol>,
     frames: RefCell<HashMap<u64, Vec<Frame>>>,
+    /// The search for the type of a static reads whole units, so its results are kept by address and size.
+    statics: RefCell<HashMap<(u64, u64), String>>,
     _decompressed: Vec<Vec<u8>>,
     _map: Mmap,
 }
@@ -72,6 +75,7 @@ impl Module {
             file,
             symbols,
             frames: RefCell::default(),
+            statics: RefCell::default(),
             _decompressed: decompressed,
             _map: map,
         })
@@ -124,6 +128,59 @@ impl Module {
 
     pub(crate) fn variable(&self, address: u64) -> Option<String> {
         self.symbol(address).filter(|symbol| symbol.is_data).map(|symbol| demangle(symbol.name))
+    }
+
+    pub(crate) fn is_x86_64(&self) -> bool {
+        self.file.architecture() == Architecture::X86_64
+    }
+
+    /// The static at `address`, with its field if the unit of one of the instructions `near` defines it.
+    pub(crate) fn part_of_static(&self, address: u64, size: u64, near: &[u64]) -> Option<String> {
+        let (name, range) = (self.variable(address)?, &self.symbol(address)?.range);
+        let part = Part { offset: address - range.start, size };
+        let mut searched = Vec::new();
+        let search = |&pc: &u64| {
+            let variables = self.variables_at(pc).filter(|it| !searched.contains(&it.0.header.offset()))?;
+            searched.push(variables.0.header.offset());
+            variables.of_static(&name, range.start, part)
+        };
+        let look_up = || near.iter().find_map(search).unwrap_or_else(|| name.clone());
+        Some(self.statics.borrow_mut().entry((address, size)).or_insert_with(look_up).clone())
+    }
+
+    /// The field of a block, if the code at `pc` allocates it for a `Box`, as `Arc` and `Rc` do too.
+    pub(crate) fn part_of_box(&self, pc: u64, block_size: u64, part: Part) -> Option<String> {
+        let is_box = |frame: &Frame| plain(&frame.function) == "alloc::boxed::Box::new";
+        let function =
+            self.functions_at(pc).into_iter().zip(self.frames(pc)).find(|(_, frame)| is_box(frame))?.0;
+        self.variables_at(pc)?.allocated(function?, block_size, part)
+    }
+
+    /// The local that lies `distance` bytes from the frame pointer of the function at `pc`.
+    pub(crate) fn local(&self, pc: u64, distance: i64, size: u64) -> Option<String> {
+        self.variables_at(pc)?.local(self.functions_at(pc).pop()??, distance, size)
+    }
+
+    /// The thread-local that lies `distance` bytes from the runtime's own.
+    pub(crate) fn thread_local(&self, distance: u64) -> Option<String> {
+        let mut all = self.file.symbols().filter(|symbol| symbol.kind() == SymbolKind::Tls);
+        let offset =
+            all.find(|symbol| symbol.name() == Ok("__kcsan_thread"))?.address().wrapping_add(distance);
+        let mut all = self.file.symbols().filter(|symbol| symbol.kind() == SymbolKind::Tls);
+        let name =
+            demangle(all.find(|symbol| offset.wrapping_sub(symbol.address()) < symbol.size())?.name().ok()?);
+        // `thread_local!` puts its static into a closure under the name that the user gave.
+        Some(name.split("::{").next()?.into())
+    }
+
+    fn variables_at(&self, pc: u64) -> Option<Variables<'_>> {
+        self.debug.as_ref()?.find_dwarf_and_unit(pc).skip_all_loads().map(Variables)
+    }
+
+    /// The entry of each of [`Self::frames`] in its unit.
+    fn functions_at(&self, pc: u64) -> Vec<Option<gimli::UnitOffset>> {
+        let mut found = self.debug.as_ref().and_then(|debug| debug.find_frames(pc).skip_all_loads().ok());
+        std::iter::from_fn(|| Some(found.as_mut()?.next().ok()??.dw_die_offset)).collect()
     }
 
     /// The compiler of the code at `address`, and its flags.

@@ -4,7 +4,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::mode::{self, SHADOW_ARENA};
 use super::occurrences::{self, Class};
-use super::{limitations, proof, suspects, uninstrumented};
+use super::{limitations, proof, relaxed, suspects, uninstrumented};
 use crate::data::shadow_value::{self, ShadowValue};
 use crate::data::zeroed::Zeroed;
 use crate::state::access::Access;
@@ -140,6 +140,9 @@ impl Visit<'_> {
             || !occurrences::is_notable(class, old.site() ^ test, new.site())
         {
             return;
+        }
+        if matches!(class, Class::Ordered) && old.slot() != new.slot() {
+            relaxed::note_conflict(access, self.state, old);
         }
         let is_concluded = is_unordered && proof::conclude(access, self.state, address, old);
         // No watchpoint fires between two atomic accesses.

@@ -2,13 +2,14 @@
 
 use super::accesses::{self, Visit};
 use super::blame::{self, Link};
-use super::{mode, orderings, shortcuts};
+use super::{mode, orderings, relaxed, shortcuts};
 use crate::data::shadow_value::ShadowValue;
 use crate::platform;
 use crate::state::access::{Access, Atomic, Pending};
+use crate::state::acquisitions::Acquisition;
 use crate::state::clocks::{AtomicStep, Effect, ThreadClocks, Write};
 use crate::state::thread::Local;
-use crate::state::thread_state::{CLOCKS, ThreadState};
+use crate::state::thread_state::{CLOCKS, RelaxedRead, ThreadState};
 use crate::state::{sites, targets};
 use crate::wire::{Kind, Operation, Order, Target, flag};
 
@@ -101,7 +102,12 @@ impl AtomicStep for Step<'_> {
         let is_counting = order.is_chosen_by_std()
             && operation == Operation::READ_MODIFY_WRITE
             && order.base() == Order::RELAXED;
-        if write.epoch != 0 && write.slot as usize != slot && !is_counting {
+        if write.epoch == 0 || write.slot as usize == slot || is_counting {
+            return;
+        }
+        if !self.is_as_written {
+            relaxed::note_read(self.state, clocks, write, order);
+        } else {
             let (epoch, acquired) = (CLOCKS.slots.epoch(slot), self.effect(self.atomic).acquires.into());
             blame::note_link(slot, Link { write, epoch, site: self.site(), operation, order, acquired });
         }
@@ -129,7 +135,11 @@ impl AtomicStep for Step<'_> {
     #[inline(always)]
     fn signature(&mut self) -> Option<Write> {
         let Atomic { operation, order } = self.atomic;
-        self.is_as_written.then(|| Write { site: self.site(), operation, order, ..Write::default() })
+        let (site, order) = match self.is_as_written {
+            true => (self.site(), order),
+            false => (0, if self.state.has_fenced.get() { Order::RELEASE } else { order }),
+        };
+        Some(Write { site, operation, order, ..Write::default() })
     }
 
     #[inline(always)]
@@ -157,6 +167,7 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         return done;
     };
     let mut step = begin_step(access, state, is_checked, pending);
+    let (intent, next_epoch) = (step.atomic, state.stamp().epoch() + 1);
     // SAFETY: the clocks are this thread's, and it is inside the runtime.
     unsafe { state.clocks() }.atomic(
         &CLOCKS,
@@ -164,7 +175,44 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         access.span.size,
         &mut step,
     );
+    if step.atomic.order.acquires() {
+        relaxed::note_acquire(state);
+    }
+    // A failed attempt counts too, since parking_lot may then hand the lock over with no further operation.
+    if intent.writes() && intent.order.base() == Order::ACQUIRE {
+        let site = if wants_lock_site(state) { step.site() } else { step.site.unwrap_or(0) };
+        let (address, operation) = (access.span.address, step.atomic.operation);
+        state.acquisitions.acquire(Acquisition { address, site, operation, from: next_epoch });
+    } else if intent.writes() && intent.order.releases() {
+        state.acquisitions.release(access.span.address, next_epoch);
+    }
     step.atomic
+}
+
+/// A long test saves the walk of the stack, and its locks go unnamed.
+#[inline(always)]
+fn wants_lock_site(state: &ThreadState) -> bool {
+    state.accesses.get() < sites::MANY_ACCESSES && sites::has_room_to_spare()
+}
+
+/// The thread has taken the POSIX lock at the access's address.
+pub fn note_lock(access: &Access) {
+    synchronise(access.local, |state, clocks| {
+        // A new epoch tells the accesses under the lock from those before it.
+        clocks.advance(&CLOCKS, false);
+        let site = wants_lock_site(state).then(|| sites::number(access, state, &CLOCKS.arena)).flatten();
+        let (address, from) = (access.span.address, state.stamp().epoch());
+        state.acquisitions.acquire(Acquisition {
+            address,
+            site: site.unwrap_or(0),
+            operation: Operation::NONE,
+            from,
+        });
+    });
+}
+
+pub fn note_unlock(local: &Local, address: usize) {
+    local.state.get().inspect(|state| state.acquisitions.release(address, state.stamp().epoch() + 1));
 }
 
 /// Performs a load that returns an older store, whose vector clock was `released`.
@@ -232,7 +280,9 @@ pub fn fence(access: &Access, order: Order) {
         let releases = order.releases() && weakened & Target::RELEASE_HALF == 0;
         clocks.fence(&CLOCKS, acquires, releases);
         state.is_fenced.set(state.is_fenced.get() || releases);
+        state.has_fenced.set(state.has_fenced.get() || releases);
         if acquires {
+            relaxed::note_acquire(state);
             blame::note_acquire_fence(clocks.slot());
         }
     });
@@ -253,7 +303,10 @@ pub fn release(local: &Local, address: usize) {
 }
 
 pub fn acquire(local: &Local, address: usize) {
-    synchronise(local, |_, clocks| clocks.acquire(&CLOCKS, platform::untagged(address)));
+    synchronise(local, |state, clocks| {
+        state.relaxed_read.set(RelaxedRead::default());
+        clocks.acquire(&CLOCKS, platform::untagged(address));
+    });
 }
 
 pub fn acquire_uninstrumented(local: &Local) {

@@ -7,12 +7,12 @@
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::data::shadow_value::{SLOTS, ShadowValue};
+use crate::data::shadow_value::{SITES, SLOTS, ShadowValue};
 use crate::data::zeroed::Zeroed;
 use crate::state::clocks::Write;
 use crate::state::sites;
 use crate::state::thread_state::CLOCKS;
-use crate::wire::{Blame, Operation, Order, Plain};
+use crate::wire::{Blame, Context, Operation, Order, Plain};
 
 const KEPT: u32 = 64;
 /// A path may pass through this many threads between the two that race.
@@ -68,7 +68,7 @@ pub fn note_acquire_fence(slot: usize) {
 }
 
 /// Newest first.
-fn links(slot: usize) -> impl Iterator<Item = Link> {
+fn links(slot: usize) -> impl DoubleEndedIterator<Item = Link> {
     let log = &READ_LOGS[slot % SLOTS];
     let count = log.count.load(Relaxed);
     (count.saturating_sub(KEPT)..count).rev().map(move |index| {
@@ -146,4 +146,33 @@ pub fn with_culprits(slot: usize, access: ShadowValue, report: impl FnOnce(&[Bla
         }
     }
     report(&culprits[..faults.count.min(MOST_CULPRITS)]);
+}
+
+/// Lists the faults of every way that has different ones. The best way may lead through code that the user
+/// cannot edit, which only the harness can tell.
+pub fn list_other_ways(slot: usize, access: ShadowValue, context: &mut Context) {
+    let (mut steps, mut count) = (MOST_STEPS, 0);
+    let mut listed = [0; 24];
+    let mut ways = 0;
+    for (hops, link) in (0..=MOST_HOPS).flat_map(|hops| links(slot).rev().map(move |link| (hops, link))) {
+        let Some(faults) = faults_up_to(link.write, access, hops, &mut steps) else { continue };
+        let faults = faults.with_read(link, u32::MAX);
+        let found = &faults.found[..faults.count.min(MOST_CULPRITS)];
+        let name =
+            found.iter().fold(0u64, |name, fault| name.rotate_left(SITES.ilog2()) ^ u64::from(fault.0));
+        let is_in_std = found.iter().any(|fault| fault.2.is_chosen_by_std());
+        if found.is_empty() || is_in_std || listed.contains(&name) {
+            continue;
+        }
+        let Some(entries) = context.other_blame.get_mut(count..count + found.len()) else { break };
+        for (entry, &(site, operation, order, lacks)) in entries.iter_mut().zip(found) {
+            (entry.way, entry.operation, entry.order, entry.lacks) =
+                (ways as u32, operation, order.base(), lacks);
+            entry.stack.0[0] = 0;
+            sites::get(site).inspect(|site| site.write_addresses(&mut entry.stack.0));
+        }
+        listed[ways % listed.len()] = name;
+        (ways, count) = (ways + 1, count + found.len());
+    }
+    context.other_blame_count = count as u64;
 }

@@ -43,6 +43,7 @@ mod mode;
 mod occurrences;
 mod orderings;
 mod proof;
+mod relaxed;
 mod shared_memory;
 mod shortcuts;
 mod suspects;
@@ -52,7 +53,7 @@ mod uninstrumented;
 pub use accesses::{remember, wants_every_access};
 pub use atomics::{
     acquire, acquire_uninstrumented, as_weakened, atomic, clock_of_variable, compiler_fence, fence,
-    is_followed, release, stale_load,
+    is_followed, note_lock, note_unlock, release, stale_load,
 };
 pub use kernel::{Futex, after_call, before_call, call_kernel};
 pub use lifetimes::{

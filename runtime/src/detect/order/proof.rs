@@ -35,6 +35,7 @@ pub fn conclude(access: &Access, state: &ThreadState, address: usize, old: Shado
     let race = unsafe { &mut *state.report.get() };
     describe(site, address, old, &mut race.watcher);
     report::describe(access, &mut race.partner);
+    blame::list_other_ways(state.slot.get(), old, &mut race.context);
     blame::with_culprits(state.slot.get(), old, |culprits| {
         // Two atomic accesses race by their sizes, and no stronger ordering would keep them apart.
         let culprits = if old.is_marked() && access.is(Kind::MARKED) { &[] } else { culprits };
@@ -56,6 +57,7 @@ fn describe(site: &'static Site, address: usize, value: ShadowValue, side: &mut 
     (side.address, side.size, side.kind, side.site) = (start as u64, size as u64, site.kind, site.key());
     (side.thread, side.cpu, side.interrupt) = (past.thread, 0, site.in_interrupt.into());
     (side.capture, side.name, side.root_name) = (past.capture, past.name, past.root_name);
+    (side.stamp, side.frame) = (ShadowValue::stamp(value.slot(), value.epoch()).0, 0);
     site.write_stack(&mut side.stack);
     side.spawned_at.0[0] = 0;
     sites::get(past.spawned_at).inspect(|spawn| spawn.write_stack(&mut side.spawned_at));

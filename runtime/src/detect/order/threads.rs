@@ -52,7 +52,8 @@ pub fn begin(session: Session, info: &ThreadInfo, spawn: Option<&Access>) {
     clocks.begin(&CLOCKS, state.slot.get(), parent_clocks);
     let spawned_at =
         spawn.zip(parent).and_then(|(spawn, parent)| sites::number(spawn, parent, &CLOCKS.arena));
-    past_threads::begin(ordinal, info.root.get(), clocks.stamp(&CLOCKS), spawned_at.unwrap_or(0));
+    let spawn = (spawned_at.unwrap_or(0), spawn.map_or(0, |spawn| spawn.caller.frame));
+    past_threads::begin(ordinal, info.root.get(), clocks.stamp(&CLOCKS), spawn);
 }
 
 /// Undoes `begin` for a thread that libc failed to start.

@@ -159,6 +159,12 @@ impl ThreadClocks {
         value.slot() == self.slot || value.epoch() < self.known.of(value.slot())
     }
 
+    /// The first epoch of `slot` that the thread does not follow.
+    #[inline(always)]
+    pub fn known_of(&self, slot: usize) -> u32 {
+        self.known.of(slot)
+    }
+
     /// `follows`, with no reference that a signal handler could outdate.
     ///
     /// # Safety
@@ -227,8 +233,8 @@ impl ThreadClocks {
         mut on_write: impl FnMut(&Self, Write),
     ) {
         locked.each_overlapping(|object| {
-            if acquires { &mut self.known } else { &mut self.unacquired }.join(object.epochs());
             on_write(self, object.last_write);
+            if acquires { &mut self.known } else { &mut self.unacquired }.join(object.epochs());
         });
     }
 

@@ -4,7 +4,8 @@ use kcsan_abi::Order;
 
 use crate::wire::kind::Operation;
 use crate::wire::plain::Plain;
-use crate::wire::records::{Stack, ThreadName};
+use crate::wire::records::ThreadName;
+use crate::wire::stack::Stack;
 
 /// The stack with which a site of the [`SiteTable`](super::SiteTable) first ran.
 #[derive(Clone, Copy, Debug)]

@@ -1,34 +1,25 @@
 //! Turns what the runtime logged into a [`Race`] with names, and applies the filters to it.
 
+mod blame;
+mod frames;
+mod location;
+mod locks;
+
 use std::collections::HashMap;
 use std::path::PathBuf;
 
 use kcsan_presets::{Config, Key};
-use kcsan_runtime::wire::{self, Kind, Operation, Order, Side, ThreadName};
+use kcsan_runtime::wire::{self, Kind, Order, Side, ThreadName};
 
+use self::frames::{FrameSource, is_atomic_type, is_ours, trim};
 use crate::base::function_name::plain;
 use crate::config::filter::Filter;
 use crate::evidence::bookkeeping;
 use crate::evidence::speculation;
 use crate::evidence::symbols::{Sources, Symbols};
 use crate::model::Identity;
-use crate::model::{Access, Blame, Frame, Proof, Race, RaceKind, ValueChange};
+use crate::model::{Access, Frame, Proof, Race, RaceKind, ValueChange};
 use crate::run::events::{Modules, RawRace};
-
-/// Of the std frames above the user's code, the innermost is kept, and this many of the outermost.
-const OUTER_STD_FRAMES: usize = 2;
-/// Parts of the names of std functions that only pass a call on.
-const PLUMBING: [&str; 9] = [
-    "ops::function::",
-    "std::panic",
-    "core::panic::",
-    "backtrace",
-    "std::thread::",
-    "std::sys::",
-    "std::rt::",
-    "test::",
-    "std::__invoke",
-];
 
 pub(crate) struct Namer {
     root: PathBuf,
@@ -47,6 +38,8 @@ pub(crate) struct Named {
     pub(crate) rules: Vec<String>,
     /// A truncated thread name matched several tests, so some of the race's tests may have had no part in it.
     pub(crate) tests_are_guessed: bool,
+    /// Each way between the accesses that was found has a weak operation inside std, which is not shown.
+    pub(crate) is_blamed_on_std: bool,
 }
 
 pub(crate) fn thread_name(name: &ThreadName) -> String {
@@ -89,23 +82,32 @@ impl Namer {
                 mask: (*mask != 0).then_some(*mask),
             }),
             proof: if *is_by_order != 0 { Proof::Order } else { Proof::Witness },
-            blame: raw.blame.iter().map(|blame| self.blame(blame, &raw.modules)).collect(),
+            location: location::of(&raw.race, &mut self.source(&raw.modules)),
             ..Race::default()
         };
-        race.accesses
-            .iter_mut()
-            .zip(&raw.thread_names)
-            .for_each(|(access, name)| access.thread_name.clone_from(name));
+        let held = &raw.race.context.acquisitions;
+        for ((access, name), held) in race.accesses.iter_mut().zip(&raw.thread_names).zip(held) {
+            access.thread_name.clone_from(name);
+            access.locks = locks::of(held, &mut self.source(&raw.modules));
+        }
+        let faults = blame::choose(raw, &mut self.source(&raw.modules));
         // A weak release lets the earlier access come late, and a weak acquire lets the later one come early.
-        if let Some(first) = raw.blame.first() {
+        if let Some(first) = faults.first() {
             let (index, side) = if first.lacks == Order::RELEASE { (0, watcher) } else { (1, partner) };
             race.accesses.get_mut(index)?.kind = access_type(side.kind, true);
+        }
+        race.blame = faults.into_iter().map(|fault| fault.blame).collect();
+        for frame in
+            race.blame.iter_mut().filter_map(|blame| blame.frames.iter_mut().find(|frame| !frame.is_std()))
+        {
+            self.sources.quote(frame);
         }
         race.id = Identity::of(&race).id();
         race.suppressed_by = filter.suppression(&race, self.known_races);
         let rules = filter.matching(&race);
         race.accesses.iter_mut().for_each(|access| trim(&mut access.frames));
-        Some(Named { race, rules, tests_are_guessed: false })
+        let is_blamed_on_std = race.blame.is_empty() && !raw.blame.is_empty();
+        Some(Named { race, rules, tests_are_guessed: false, is_blamed_on_std })
     }
 
     /// The plain names of the functions on a stack.
@@ -151,8 +153,6 @@ impl Namer {
         // A site is identified by this many frames.
         const MOST_CALLS: usize = 7;
         let frames = self.frames(modules, stack.addresses().take(MOST_CALLS));
-        let is_atomic_type =
-            |frame: &Frame| frame.is_std() && frame.file.as_ref().is_some_and(|file| file.contains("atomic"));
         let mut callers: Vec<Frame> =
             frames.into_iter().skip_while(is_atomic_type).take_while(|frame| !frame.is_std()).collect();
         callers.iter_mut().for_each(|frame| self.quote(frame));
@@ -166,13 +166,15 @@ impl Namer {
     /// The innermost frame outside std at one return address.
     pub(crate) fn place(&mut self, modules: &Modules, pc: u64) -> Option<Frame> {
         let frames = self.frames(modules, [pc]);
-        crate::model::race::first_outside_std(&frames).map(|frame| Frame { module: None, ..frame.clone() })
+        crate::model::first_outside_std(&frames).map(|frame| Frame { module: None, ..frame.clone() })
     }
 
     fn frames(&mut self, modules: &Modules, addresses: impl IntoIterator<Item = u64>) -> Vec<Frame> {
-        let mut frames = self.symbols.frames(modules, addresses, &self.root);
-        frames.retain(|frame| !is_ours(frame));
-        frames
+        self.source(modules).frames(addresses)
+    }
+
+    fn source<'a>(&'a mut self, modules: &'a Modules) -> FrameSource<'a> {
+        FrameSource { symbols: &mut self.symbols, modules, root: &self.root }
     }
 
     fn access(&mut self, side: &Side, modules: &Modules, variable: Option<&str>) -> Access {
@@ -199,26 +201,6 @@ impl Namer {
             locks: None,
         }
     }
-
-    fn blame(&mut self, blame: &wire::Blame, modules: &Modules) -> Blame {
-        let mut frames = self.frames(modules, blame.stack.addresses());
-        trim(&mut frames);
-        frames.iter_mut().filter(|frame| !frame.is_std()).take(1).for_each(|frame| self.sources.quote(frame));
-        let operation = match blame.operation {
-            Operation::LOAD => "load",
-            Operation::STORE => "store",
-            Operation::COMPARE_EXCHANGE => "compare-exchange",
-            Operation::FAILED_COMPARE_EXCHANGE => "failed compare-exchange",
-            _ => "read-modify-write",
-        };
-        let (ordering, needs) = match blame.order {
-            Order::RELAXED if blame.lacks == Order::RELEASE => ("Relaxed", "Release"),
-            Order::RELAXED => ("Relaxed", "Acquire"),
-            Order::RELEASE => ("Release", "AcqRel"),
-            _ => ("Acquire", "AcqRel"),
-        };
-        Blame { operation: operation.into(), ordering: ordering.into(), needs: needs.into(), frames }
-    }
 }
 
 fn access_type(kind: Kind, is_reordered: bool) -> String {
@@ -236,33 +218,4 @@ fn access_type(kind: Kind, is_reordered: bool) -> String {
         (false, true) => format!("{base} (reordered)"),
         (true, true) => format!("{base} (marked, reordered)"),
     }
-}
-
-/// Whether the frame is in the runtime, in the annotations, or in start-up code that has no source.
-fn is_ours(frame: &Frame) -> bool {
-    let name = frame.function.trim_start_matches('<');
-    ["kcsan::", "kcsan_runtime::", "kcsan_harness::", "__kcsan_", "__tsan_", "__wrap_"]
-        .iter()
-        .any(|prefix| name.starts_with(prefix))
-        || match &frame.file {
-            Some(file) => file.ends_with("/kcsan.h"),
-            None => ["main", "_start", "__rust_try"].contains(&name),
-        }
-}
-
-fn trim(frames: &mut Vec<Frame>) {
-    frames.iter_mut().for_each(|frame| frame.module = None);
-    let is_own = |frame: &Frame| !frame.is_std() && frame.function != "__rust_try";
-    let (Some(first), Some(last)) = (frames.iter().position(is_own), frames.iter().rposition(is_own)) else {
-        return frames.truncate(8);
-    };
-    let is_kept = |(index, frame): &(usize, Frame)| match *index {
-        index if index < first => index == 0 || index + OUTER_STD_FRAMES >= first,
-        index => {
-            index <= last
-                && (is_own(frame)
-                    || (frame.is_std() && !PLUMBING.iter().any(|part| frame.function.contains(part))))
-        }
-    };
-    *frames = frames.drain(..).enumerate().filter(is_kept).map(|(_, frame)| frame).collect();
 }
