@@ -8,8 +8,8 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::detect::order;
-use crate::platform;
 use crate::state::thread::{self, Local};
+use crate::{platform, schedule};
 
 /// A thread sets aside this much in its life. A smaller block counts as `LEAST_BYTES`, to bound the retries.
 const MOST_BYTES: usize = 8 << 20;
@@ -34,6 +34,7 @@ pub(super) fn rejects(address: usize, size: usize) -> bool {
     let spent = state.quarantined_bytes.get().saturating_add(size.max(LEAST_BYTES));
     let is_rejected = spent <= MOST_BYTES
         && !order::is_in_long_test(local)
+        && !(schedule::controls(local) && schedule::reuses_memory())
         && order::has_unordered_history(local, address, size);
     if is_rejected {
         state.quarantined_bytes.set(spent);

@@ -82,6 +82,11 @@ pub fn note_system_call() {
     });
 }
 
+/// Whether the allocator is left to hand freed memory out again. Half of the schedules do, since an ABA bug needs it.
+pub fn reuses_memory() -> bool {
+    with(|execution| execution.request.entropy % 2 == 0)
+}
+
 /// A generator for the bytes of one call of `getrandom`, which no other thread's calls change.
 pub fn entropy() -> Random {
     with(|execution| {

@@ -7,11 +7,11 @@ use super::execution::{Execution, with};
 use super::idle;
 use super::spin::SHORT_SPIN;
 use super::strategy::PendingStep;
-use super::threads;
+use super::threads::{self, Thread};
 use super::time::{CLOCK_READ_NS, STEP_NS};
 use crate::data::hash;
 use crate::state::access::Access;
-use crate::wire::schedule::{Action, Choice, Step, SwitchReason};
+use crate::wire::schedule::{Action, Choice, Step, SwitchReason, WaitKind};
 use crate::wire::{Kind, Plain};
 
 /// What a thread that can go on is about to do.
@@ -72,24 +72,37 @@ pub(super) fn beat(execution: &Execution) {
     heartbeat.store(heartbeat.load(Relaxed).wrapping_add(1), Relaxed);
 }
 
-/// A real thread can lose its processor for a moment, in which a short timeout fires.
+/// A real thread can lose its processor for a moment, in which a short timeout fires. A schedule that is
+/// aimed at a suspect may also let a sleeper overtake it, which counts as a hold.
 fn consider_delay(execution: &mut Execution, arrival: Arrival) {
+    let may_hold = execution.request.watched_site != 0 && execution.summarise(|summary| summary.holds) == 0;
     let (time, number) = (&execution.time, execution.current);
     let wanted = match arrival {
         Arrival::ClockRead => time.delay_left,
         _ => time.next_deadline.saturating_sub(time.now),
     };
     let is_useful = execution.site.is_preemptible || arrival == Arrival::ClockRead;
+    let is_next_to_wake = |(_, thread): (usize, &Thread)| {
+        (thread.wait.kind, thread.wait.deadline) == (WaitKind::SLEEP, time.next_deadline)
+    };
+    let holds = may_hold
+        && execution.site.is_preemptible
+        && wanted <= u32::MAX.into()
+        && execution.threads.live().any(is_next_to_wake);
     let delay = execution.decisions.amount(
         (number, &mut execution.threads[number]),
         Choice::DELAY,
         u32::MAX,
-        |search| match is_useful && wanted <= time.delay_left && search.one_in(search.delay_one_in) {
+        |search| match (holds && search.one_in(2))
+            || (is_useful && wanted <= time.delay_left && search.one_in(search.delay_one_in))
+        {
             true => wanted as u32,
             false => 0,
         },
     );
     if delay != 0 {
+        let is_hold = u64::from(delay) > execution.time.delay_left;
+        execution.summarise(|summary| summary.holds += u32::from(is_hold));
         execution.time.delay_left = execution.time.delay_left.saturating_sub(delay.into());
         execution.time.now += u64::from(delay);
         execution.log_here(|| Step { action: Action::DELAY, found: delay.into(), ..Plain::zeroed() });

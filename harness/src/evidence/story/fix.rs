@@ -155,7 +155,8 @@ pub(super) fn advice(steps: &[NamedStep]) -> Option<String> {
     let chosen =
         || steps.iter().filter(|named| named.step.action == Action::ATOMIC && named.step.detail != 0);
     if chosen().all(|named| named.step.operation != Operation::LOAD) {
-        let place = position(chosen().next()?.place()?);
+        // std retries its own.
+        let place = position(chosen().find(|named| named.std_call().is_none())?.place()?);
         return Some(format!(
             "fix for this schedule: retry the weak compare-exchange at {place}, or use a strong one\n"
         ));

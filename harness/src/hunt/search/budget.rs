@@ -77,7 +77,7 @@ impl Budget {
         }
     }
 
-    pub(super) fn for_suspects(self) -> Duration {
+    pub(super) fn overtime(self) -> Duration {
         self.allowance * FOR_SUSPECTS * self.effort.stress_level()
     }
 

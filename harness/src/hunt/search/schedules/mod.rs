@@ -2,6 +2,8 @@
 //!
 //! Each processor has a `worker` on one test at a time, and the workers of a test share its `tally`.
 
+#[cfg(test)]
+mod determinism;
 mod replay;
 mod tally;
 mod worker;
@@ -22,6 +24,9 @@ use crate::hunt::data::{Exit, Test, Tested};
 use crate::hunt::scheduler::{Escape, Failure};
 use crate::hunt::services::Runner;
 use crate::run::{cores, in_parallel, lock};
+
+/// A test whose schedules are slow, as on an async runtime, gets overtime to reach so many on each processor.
+const LEAST_SCHEDULES: u32 = 500;
 
 /// With `is_explore`, it has the effort and the verdicts of that command.
 pub(crate) struct ScheduleSearch {
@@ -54,7 +59,7 @@ impl Search for ScheduleSearch {
         in_parallel(&work, processors, |&(place, number)| {
             let (test, started) = (&tests[place], Instant::now());
             let rounds = left.fetch_sub(1, Relaxed).div_ceil(processors) as u32;
-            let allowance = self.allowance(runner, test, budget, start.elapsed(), rounds);
+            let allowance = self.allowance(runner, test, budget, start.elapsed(), rounds, workers_of(place));
             let unproved = Worker::start(runner, test, number, &tallies[place], allowance)?.search();
             if self.is_explore || lock(&tallies[place]).is_complete() {
                 runner.report.record_suspects(&test.job, &test.result.name, unproved);
@@ -80,6 +85,7 @@ impl ScheduleSearch {
         budget: Budget,
         used: Duration,
         rounds: u32,
+        workers: usize,
     ) -> Allowance {
         let effort = runner.hunt.effort;
         if effort.is_fixed() {
@@ -88,13 +94,26 @@ impl ScheduleSearch {
                 if self.is_explore { (0, Duration::ZERO) } else { (test.result.runs, test.first_run) };
             let schedules = effort.runs.map(|asked| asked.saturating_sub(runs));
             let time = effort.duration.map(|asked| asked.saturating_sub(time));
-            return Allowance { schedules, time, for_suspects: Duration::ZERO, is_fixed: true };
+            return Allowance {
+                schedules,
+                time,
+                overtime: Duration::ZERO,
+                least_schedules: 0,
+                is_fixed: true,
+            };
         }
         let time = match self.is_explore {
             true => budget.to_explore(test.first_run),
             false => budget.for_schedules(used, runner.report.racing_tests(), rounds),
         };
-        Allowance { schedules: None, time: Some(time), for_suspects: budget.for_suspects(), is_fixed: false }
+        let least_schedules = if self.is_explore { LEAST_SCHEDULES * workers as u32 } else { 0 };
+        Allowance {
+            schedules: None,
+            time: Some(time),
+            overtime: budget.overtime(),
+            least_schedules,
+            is_fixed: false,
+        }
     }
 
     fn conclude(&self, runner: &Runner<'_>, test: &mut Test<'_>, tally: Tally) {

@@ -20,8 +20,9 @@ pub(super) struct Allowance {
     pub(super) schedules: Option<u32>,
     /// For each of its workers.
     pub(super) time: Option<Duration>,
-    /// On top of that, while an unordered suspect has not had its watchpoints.
-    pub(super) for_suspects: Duration,
+    /// More time, for as long as a suspect has not had its watchpoints or there are fewer than `least_schedules`.
+    pub(super) overtime: Duration,
+    pub(super) least_schedules: u32,
     /// The user has asked for this much, so it is not cut short when nothing new comes.
     pub(super) is_fixed: bool,
 }
@@ -74,7 +75,8 @@ impl Tally {
         spent: Duration,
         has_untried_suspect: bool,
     ) -> bool {
-        let extra = if has_untried_suspect { allowance.for_suspects } else { Duration::ZERO };
+        let needs_more = has_untried_suspect || self.completed < allowance.least_schedules;
+        let extra = if needs_more { allowance.overtime } else { Duration::ZERO };
         let is_saturated =
             self.completed >= LEAST_FOR_SATURATION.max(self.last_new.saturating_mul(SATURATION_FACTOR));
         let has_raced = self.raced_at.is_some_and(|at| self.completed >= at + AFTER_A_RACE);
@@ -114,7 +116,8 @@ mod tests {
     const USUAL: Allowance = Allowance {
         schedules: None,
         time: Some(Duration::from_secs(2)),
-        for_suspects: Duration::from_secs(1),
+        overtime: Duration::from_secs(1),
+        least_schedules: 0,
         is_fixed: false,
     };
 
@@ -137,6 +140,7 @@ mod tests {
                 && !passes(400, 400).wants_more(USUAL, late, false)
         );
         assert!(passes(400, 2).wants_more(USUAL, late, true));
+        assert!(passes(400, 400).wants_more(Allowance { least_schedules: 401, ..USUAL }, late, false));
         assert_eq!([2, 400].map(|kinds| passes(400, kinds).exploration().new_ones_still_came), [false, true]);
     }
 

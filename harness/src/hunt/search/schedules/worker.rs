@@ -156,6 +156,8 @@ impl<'r, 'a> Worker<'r, 'a> {
     fn run_one(&mut self) {
         let schedule = self.generator.next();
         let run = self.executor.run(&schedule);
+        #[cfg(test)]
+        super::determinism::run_again(&mut self.executor, &schedule, &run);
         if interrupt::is_requested() && run.races.is_empty() {
             return;
         }
