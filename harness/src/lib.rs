@@ -25,7 +25,7 @@ mod api;
 pub use api::contest::Contest;
 pub use api::harness::Harness;
 pub use model::{Access, Blame, Frame, Proof, Race, RaceKind, Site, Suppression, ValueChange};
-pub use model::{AtomicOrdering, Exploration, OrderingStatus};
+pub use model::{AtomicOrdering, Exploration, Location, LocationKind, Lock, OrderingStatus};
 pub use model::{Checked, Disturbance, FilterUse, Outcome, Status, Suspect, TestResult, UnseenRace, Verdict};
 
 /// For the expansion of [`assert_races_snapshot!`].

@@ -78,7 +78,7 @@ options! {
     ReportOnceMs "REPORT_ONCE_IN_MS" number(3000, 0, 1_000_000_000), None,
         "How long a process keeps from repeating a report. 0 is no limit.";
     Verbose "VERBOSE" OFF, None,
-        "Add to reports where each thread was spawned.";
+        "Print every frame of a report, with whole names and paths.";
     Selftest "SELFTEST" ON, None,
         "Check the runtime when a process starts.";
     VolatileIsMarked "VOLATILE_IS_MARKED" Shape::Follows(Key::Strict, false), None,

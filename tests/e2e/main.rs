@@ -16,6 +16,7 @@ mod manual;
 mod nextest;
 mod order;
 mod orderings;
+mod reports;
 mod runs;
 mod signals;
 mod snapshots;

@@ -103,6 +103,8 @@ impl Project {
         {
             command.env_remove(name);
         }
+        // A report would repeat the `+toolchain` that these tests were started with.
+        command.env("RUSTUP_TOOLCHAIN_SOURCE", "default");
         command.current_dir(&self.directory).stdin(Stdio::null());
         command.env("CARGO_TARGET_DIR", &self.target).envs(self.variables.iter().cloned());
         command

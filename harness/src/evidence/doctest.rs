@@ -49,7 +49,9 @@ impl<'a> Relocation<'a> {
     pub(crate) fn apply(&self, race: &mut Race) {
         let mut sources = Sources::new(self.root.into());
         race.former_sites = race.sites().into_iter().cloned().collect();
+        race.location.iter_mut().for_each(|location| self.move_frames(&mut location.frames));
         for access in &mut race.accesses {
+            access.locks.iter_mut().flatten().for_each(|lock| self.move_frames(&mut lock.frames));
             self.move_frames(&mut access.spawned_at);
             if access.frames.iter().any(|frame| self.is_in_doctest(frame)) {
                 self.move_frames(&mut access.frames);

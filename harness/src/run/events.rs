@@ -11,7 +11,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use kcsan_runtime::wire::postmortem::{self, LastStack};
 use kcsan_runtime::wire::registry::Registry;
 use kcsan_runtime::wire::schedule::{SiteRecord, Step};
-use kcsan_runtime::wire::{self, AtomicSite, Blame, Header, Plain, RecordHead, Suspect, tag};
+use kcsan_runtime::wire::{
+    self, AtomicSite, Blame, Header, Plain, RecordHead, RelaxedConflict, Suspect, tag,
+};
 
 use super::names;
 
@@ -36,6 +38,7 @@ pub(crate) enum Event {
     Race(Box<RawRace>),
     Suspect(Suspect, Modules),
     AtomicSite(Box<AtomicSite>, Modules),
+    RelaxedConflict(Box<RelaxedConflict>, Modules),
     LastStack(Box<RawStack>),
     SchedulingSite(Box<SiteRecord>, Modules),
     Step(Box<Step>, Modules),
@@ -97,6 +100,9 @@ impl Reader {
         match head.tag {
             tag::SUSPECT => Some(Event::Suspect(Suspect::split_from(body)?.0, modules())),
             tag::ATOMIC_SITE => Some(Event::AtomicSite(Box::new(AtomicSite::split_from(body)?.0), modules())),
+            tag::RELAXED_CONFLICT => {
+                Some(Event::RelaxedConflict(Box::new(RelaxedConflict::split_from(body)?.0), modules()))
+            }
             tag::RACE | tag::PROVISIONAL_RACE => {
                 let (race, mut rest) = wire::Race::split_from(body)?;
                 let blame = take(&mut rest, race.blame_count)?;

@@ -103,6 +103,7 @@ impl<'r, 'a> Executor<'r, 'a> {
                     let frames = self.runner.report.name_whole_stack(self.job, &modules, &step.stack);
                     run.steps.push(NamedStep { step: *step, frames });
                 }
+                Event::RelaxedConflict(..) => {}
                 Event::LastStack(stack) => run.crash = Some(*stack),
                 Event::AtomicSite(site, modules) => {
                     let key = [site.site, site.order.0, site.failure_order.0];

@@ -228,6 +228,27 @@ impl<'a> Reporter<'a> {
         }
     }
 
+    /// Keeps the first few for the note that recommends `weak-memory`.
+    pub(crate) fn record_relaxed_conflict(
+        &self,
+        job: &Job<'_>,
+        conflict: &wire::RelaxedConflict,
+        modules: &Modules,
+    ) {
+        const MOST_KEPT: usize = 3;
+        if lock(&self.hunt.outcome).checked.relaxed_conflicts.len() >= MOST_KEPT {
+            return;
+        }
+        let place = |stack| self.name_stack(job, modules, &stack).into_iter().find(|frame| !frame.is_std());
+        let [Some(first), Some(second)] = conflict.0.map(place) else { return };
+        let is_in_workspace = |frame: &Frame| frame.file.as_ref().is_some_and(|file| !file.starts_with('/'));
+        let (places, kept) = ([first, second], &mut lock(&self.hunt.outcome).checked.relaxed_conflicts);
+        let lines = |places: &[Frame; 2]| places.each_ref().map(Frame::position);
+        if places.iter().any(is_in_workspace) && !kept.iter().any(|known| lines(known) == lines(&places)) {
+            kept.push(places);
+        }
+    }
+
     /// Adds a finished run to the figures of what was checked.
     pub(crate) fn count_run(&self, session: &Session) {
         self.count_session(session);

@@ -48,8 +48,17 @@ impl Rerun {
             .iter()
             .filter(|word| !(self.selects_packages && word.starts_with("--package=")));
         let words = start.iter().chain(&self.words).chain(selection).chain(&separator).chain(&trailing);
-        words.fold("cargo kcsan".into(), |command, word| format!("{command} {}", quote(word)))
+        let cargo =
+            chosen_toolchain().map_or("cargo".into(), |name| format!("cargo {}", quote(&format!("+{name}"))));
+        words.fold(format!("{cargo} kcsan"), |command, word| format!("{command} {}", quote(word)))
     }
+}
+
+/// The toolchain, if it was chosen for this one command. Before 1.29, rustup does not say how it was chosen.
+fn chosen_toolchain() -> Option<String> {
+    let name = std::env::var("RUSTUP_TOOLCHAIN").ok().filter(|name| !name.contains('/'))?;
+    let source = std::env::var("RUSTUP_TOOLCHAIN_SOURCE");
+    source.map_or(!name.starts_with("stable"), |source| source == "cli" || source == "env").then_some(name)
 }
 
 /// shlex would also quote every `=`.

@@ -109,6 +109,9 @@ impl<'a> Runner<'a> {
                 races.extend(recorded.map(|_| site_pair(raw.race.watcher.site, raw.race.partner.site)));
             }
             Event::AtomicSite(site, modules) => self.report.record_atomic_site(job, &site, &modules),
+            Event::RelaxedConflict(conflict, modules) => {
+                self.report.record_relaxed_conflict(job, &conflict, &modules);
+            }
             Event::LastStack(stack) => stacks.push(*stack),
             Event::SchedulingSite(..) | Event::Step(..) => {}
         };
