@@ -228,7 +228,8 @@ fn a_matrix_of_shards_comes_to_one_verdict() {
 
 #[test]
 fn the_action_can_explore() {
-    let job = Runner::with_example().run(&[("command", "explore"), ("seed", "1")]).exiting(66);
+    let runner = Runner::with_example();
+    let job = runner.run(&[("command", "explore"), ("seed", "1")]).exiting(66);
     assert!(job.outcome().tests.iter().any(|test| test.exploration.is_some()), "{}", job.log);
 }
 

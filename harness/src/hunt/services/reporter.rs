@@ -157,6 +157,10 @@ impl<'a> Reporter<'a> {
         lock(&self.races).len()
     }
 
+    pub(crate) fn has_raced(&self, test: &str) -> bool {
+        lock(&self.races).contains_key(test)
+    }
+
     pub(crate) fn add_races(&self, result: &mut TestResult) {
         result.races.extend(lock(&self.races).get(&result.name).into_iter().flatten().cloned());
     }

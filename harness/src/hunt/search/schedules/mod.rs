@@ -60,7 +60,13 @@ impl Search for ScheduleSearch {
             let (test, started) = (&tests[place], Instant::now());
             let rounds = left.fetch_sub(1, Relaxed).div_ceil(processors) as u32;
             let allowance = self.allowance(runner, test, budget, start.elapsed(), rounds, workers_of(place));
-            let unproved = Worker::start(runner, test, number, &tallies[place], allowance)?.search();
+            if allowance.schedules == Some(0) {
+                return Ok(());
+            }
+            let mut worker = Worker::start(runner, test, number, &tallies[place], allowance)?;
+            // A race that real threads have shown needs no schedule.
+            worker.tells_of_races = self.is_explore || !runner.report.has_raced(&test.result.name);
+            let unproved = worker.search();
             if self.is_explore || lock(&tallies[place]).is_complete() {
                 runner.report.record_suspects(&test.job, &test.result.name, unproved);
             }
@@ -121,7 +127,7 @@ impl ScheduleSearch {
         report.count_schedules(tally.completed);
         result.runs = if self.is_explore { tally.completed.max(1) } else { result.runs + tally.completed };
         result.exploration = self.is_explore.then(|| tally.exploration());
-        test.is_searched = tally.is_complete();
+        test.is_searched = tally.started > 0 && tally.is_complete();
         if let Some((Escape::AlwaysFails | Escape::Unrepeatable, output)) = &tally.given_up
             && self.is_explore
             && !result.status.is_failure()

@@ -33,6 +33,8 @@ pub(super) struct Worker<'r, 'a> {
     test: &'r Test<'a>,
     tally: &'r Mutex<Tally>,
     allowance: Allowance,
+    /// Whether a race is worth a schedule and a story.
+    pub(super) tells_of_races: bool,
     executor: Executor<'r, 'a>,
     generator: Generator,
     spent: Duration,
@@ -65,6 +67,7 @@ impl<'r, 'a> Worker<'r, 'a> {
             test,
             tally,
             allowance,
+            tells_of_races: true,
             executor: Executor::start(runner, &test.job, limits, &[])?,
             generator: Generator::new(seed, hunt.config.number(Key::EarlyTimeoutUs)),
             spent: Duration::ZERO,
@@ -196,7 +199,7 @@ impl<'r, 'a> Worker<'r, 'a> {
             let Some(counts) = report.would_count(job, raw, &commands) else { continue };
             self.generator.note_race(sites);
             let mut told = None;
-            if counts && lock(self.tally).race.is_none() {
+            if counts && self.tells_of_races && lock(self.tally).race.is_none() {
                 let races = |run: &Run| run.race_at(sites).is_some();
                 let limits = self.executor.limits;
                 self.executor.limits.time = limits.time.max(SHRINKING_TIME * 5);
