@@ -51,7 +51,8 @@ fn one_race_is_blessed_by_the_id_that_the_summary_gives() {
         let whole = run.outcome.races.iter().find(|race| race.accesses.len() == 2);
         Ok((whole.ok_or("a whole race")?.id.clone(), run.text))
     });
-    assert!(text.contains(&format!("race: {id} data-race in demo::added::first")), "{text}");
+    let summary = text.lines().find(|line| line.starts_with(&format!("race: {id} at src/lib.rs:")));
+    assert!(summary.is_some_and(|line| line.contains(": data-race in demo::added::first")), "{text}");
     project.hunt("test --lib --bless-race 12ab").exiting(2).saying("no race with the id `12ab`");
     assert!(!project.directory.join("kcsan-snapshots").exists());
     until(|| {
