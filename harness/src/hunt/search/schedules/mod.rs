@@ -94,6 +94,8 @@ impl ScheduleSearch {
         workers: usize,
     ) -> Allowance {
         let effort = runner.hunt.effort;
+        // A thread that works until another's sleep ends takes far longer in virtual time than it did.
+        let longest_schedule = (!self.is_explore).then(|| test.first_run * 2 + Duration::from_millis(100));
         if effort.is_fixed() {
             // Under `test`, the first run is one of them.
             let (runs, time) =
@@ -105,6 +107,7 @@ impl ScheduleSearch {
                 time,
                 overtime: Duration::ZERO,
                 least_schedules: 0,
+                longest_schedule,
                 is_fixed: true,
             };
         }
@@ -118,6 +121,7 @@ impl ScheduleSearch {
             time: Some(time),
             overtime: budget.overtime(),
             least_schedules,
+            longest_schedule,
             is_fixed: false,
         }
     }

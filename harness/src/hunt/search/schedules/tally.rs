@@ -23,6 +23,8 @@ pub(super) struct Allowance {
     /// More time, for as long as a suspect has not had its watchpoints or there are fewer than `least_schedules`.
     pub(super) overtime: Duration,
     pub(super) least_schedules: u32,
+    /// A test whose schedules mostly take longer than this is left to real threads.
+    pub(super) longest_schedule: Option<Duration>,
     /// The user has asked for this much, so it is not cut short when nothing new comes.
     pub(super) is_fixed: bool,
 }
@@ -82,6 +84,7 @@ impl Tally {
         let has_raced = self.raced_at.is_some_and(|at| self.completed >= at + AFTER_A_RACE);
         self.failure.is_none()
             && self.given_up.is_none()
+            && (allowance.longest_schedule.is_none() || self.escaped <= self.completed)
             && allowance.schedules.is_none_or(|most| self.started < most)
             && allowance.time.is_none_or(|time| spent < time + extra || self.started == 0)
             && (allowance.is_fixed || has_untried_suspect || !(is_saturated || has_raced))
@@ -118,6 +121,7 @@ mod tests {
         time: Some(Duration::from_secs(2)),
         overtime: Duration::from_secs(1),
         least_schedules: 0,
+        longest_schedule: None,
         is_fixed: false,
     };
 
@@ -150,6 +154,8 @@ mod tests {
             ((Verdict::Escaped(Escape::Blocked), 0), (Verdict::Escaped(Escape::TooLong), 0));
         assert!(!after([blocked; 2]).wants_more(USUAL, Duration::ZERO, false));
         assert!(after([long; 9]).wants_more(USUAL, Duration::ZERO, false));
+        let brief = Allowance { longest_schedule: Some(Duration::ZERO), ..USUAL };
+        assert!(!after([long]).wants_more(brief, Duration::ZERO, false));
         assert_eq!(after([long; 9]).escape(), Some(Escape::TooLong));
         assert_eq!(after([(Verdict::Passed, 0); 50].into_iter().chain([blocked])).escape(), None);
     }

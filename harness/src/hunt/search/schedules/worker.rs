@@ -58,7 +58,7 @@ impl<'r, 'a> Worker<'r, 'a> {
     ) -> Result<Self> {
         let hunt = runner.hunt;
         let seed = digest::number((hunt.seed, &test.result.name, number));
-        let usual = hunt.effort.timeout(Some(test.first_run));
+        let usual = allowance.longest_schedule.unwrap_or(hunt.effort.timeout(Some(test.first_run)));
         let limits = Limits {
             time: allowance.time.map_or(usual, |time| time.max(LEAST_TIME).min(usual)),
             blocked: Duration::from_millis(250) + test.first_run * 2,
