@@ -48,9 +48,11 @@ fn correct_code_is_silent_when_optimised() {
 
 #[test]
 fn distant_and_hidden_races_are_found() {
-    let races = litmus().expect_races(&line("--test hard_racy --test hidden"), |_| true);
+    litmus().expect_races(&line("--test hard_racy --test hidden"), |_| true);
     // Only a schedule that the test does not take by itself has no order between these.
-    assert!(races_of(&races, "both_take_one_lock_in_between").all(|race| race.proof == Proof::Witness));
+    let on_real_threads =
+        litmus().hunt(&line("--test hidden --runs 1 both_take_one_lock_in_between")).outcome;
+    assert!(on_real_threads.races.iter().all(|race| race.proof == Proof::Witness));
 }
 
 #[test]

@@ -92,7 +92,9 @@ fn threads_that_have_shared_nothing_get_other_schedules() {
 
 #[test]
 fn a_known_race_is_aimed_at_first_and_damaged_state_is_dropped() {
-    let project = Project::new("", RACY);
+    // Suspects are kept for real threads, which a test with a child process still gets.
+    let with_child = "{ std::process::Command::new(\"true\").status().unwrap(); race() }";
+    let project = Project::new("", &RACY.replace("{ race() }", with_child));
     // Under this preset a race needs a watchpoint, and so a suspect.
     project.write_manifest("[package.metadata.kcsan]\npreset = 'permissive'");
     let again = project.hunt_race("test --lib").outcome.races[0].reproduce.clone().unwrap();

@@ -20,7 +20,7 @@ fn a_thread_races_with_its_own_handler_only_if_interrupts_are_watched() {
     project
         .hunt_race("test --lib --set KCSAN_VERBOSE=y")
         .saying("by interrupt in task")
-        .saying("was spawned at");
+        .saying("is the test's own");
     project.hunt("test --lib --set KCSAN_INTERRUPT_WATCHER=n").exiting(0);
 }
 

@@ -45,7 +45,7 @@ fn two_invocations_share_a_workspace() {
         command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
     };
     for child in ["strict", "strict", "weak-memory"].map(start) {
-        Run::from(child.wait_with_output().unwrap()).exiting(66).saying("1 passed");
+        Run::from(child.wait_with_output().unwrap()).exiting(66).saying("1 raced, 0 passed, 0 failed");
     }
 }
 
@@ -56,7 +56,7 @@ fn a_full_disk_is_named_and_spares_the_snapshot() {
         race();
         if std::env::var("FILL").is_ok() && std::fs::create_dir("ran once").is_err() {
             std::fs::remove_dir("ran once").unwrap();
-            let tool = format!("--pid={}", std::os::unix::process::parent_id());
+            let tool = format!("--pid={}", std::env::var("FILL").unwrap());
             assert!(std::process::Command::new("prlimit").args([&tool, "--fsize=40"]).status().unwrap().success());
         }
     }"#;
@@ -64,7 +64,7 @@ fn a_full_disk_is_named_and_spares_the_snapshot() {
     project.write("kcsan-snapshots/strict.toml", "format = 1\n");
     project.hunt_race("test --lib fills");
     let mut limited = project.prepare(Command::new("bash"));
-    limited.args(["-c", "trap '' XFSZ; FILL=1 exec \"$0\" test --lib fills --bless --runs 2"]).arg(&*TOOL);
+    limited.args(["-c", "trap '' XFSZ; FILL=$$ exec \"$0\" test --lib fills --bless --runs 2"]).arg(&*TOOL);
     let run = until(|| {
         Some(Run::of(&mut limited)).filter(|run| run.code != Some(0)).ok_or("a race to bless".into())
     });

@@ -84,12 +84,13 @@ fn a_deadlock_under_delays_fails_with_each_threads_stack() {
 }
 
 #[test]
-fn a_crash_under_delays_fails_with_its_stack_and_a_command() {
+fn a_crash_in_a_further_run_fails_with_its_stack_and_a_command() {
     until(|| {
         let run = hunt_until("--test cases pointer_checked --stress --duration 2s", 101);
-        let run = run.saying("SIGSEGV").saying("loaded_again::{closure#0} tests/cases.rs");
+        let run = run.saying("SIGSEGV").saying("loaded_again::{closure} tests/cases.rs");
         // On a busy machine it can crash in the first run too.
-        run.text.contains("repeat it: cargo kcsan test --stress").then_some(()).ok_or(run.text)
+        let is_shrunk = run.outcome.tests[0].schedule.as_ref().is_some_and(|word| word.len() < 100);
+        (is_shrunk && run.text.contains("replay it: cargo kcsan explore")).then_some(()).ok_or(run.text)
     });
 }
 
@@ -137,7 +138,7 @@ fn races_go_to_their_own_tests_by_whole_names_and_through_children() {
         assert!(racing.iter().all(|name| expected.contains(name)), "{}", run.text);
         if racing == expected { Ok(run) } else { Err(run.text) }
     });
-    let run = run.saying("(a worker with a long name)").saying("4 passed");
+    let run = run.saying("(a worker with a long name)").saying("2 raced, 2 passed");
     run.saying("the child process `true`").not_saying("the child process `verdicts`");
 }
 
@@ -149,9 +150,10 @@ fn two_tests_that_race_with_each_other_are_both_named() {
 
 #[test]
 fn tests_that_share_a_file_under_cargo_are_checked_with_no_flag() {
-    let run = hunt_until("--test cases turns --runs 4", 66).saying("2 passed").not_saying("a collision");
+    let run =
+        hunt_until("--test cases turns --runs 4", 66).saying("1 raced, 1 passed").not_saying("a collision");
     assert_eq!(racing_tests(&run), ["turns::racy"]);
-    hunt_until("--test left --test right", 66).saying("2 passed").not_saying("a collision");
+    hunt_until("--test left --test right", 66).saying("2 raced, 0 passed, 0 failed").not_saying("a collision");
 }
 
 #[test]

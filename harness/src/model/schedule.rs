@@ -38,7 +38,16 @@ pub(crate) struct Replay {
 impl Schedule {
     /// The schedule that takes just these decisions, under the same limits.
     pub(crate) fn scripted(&self, script: Vec<Decision>) -> Self {
-        let Request { entropy, spin_limit, patience, real_wait_ms, most_steps, logs_from, .. } = self.request;
+        let Request {
+            entropy,
+            spin_limit,
+            patience,
+            real_wait_ms,
+            most_steps,
+            logs_from,
+            early_timeout_us,
+            ..
+        } = self.request;
         let request = Request {
             entropy,
             spin_limit,
@@ -46,6 +55,7 @@ impl Schedule {
             real_wait_ms,
             most_steps,
             logs_from,
+            early_timeout_us,
             ..Request::default()
         };
         Self { request, script, preemptible: Vec::new() }
@@ -56,7 +66,7 @@ impl Schedule {
     }
 }
 
-/// The numbers of a request. A script needs only the first seven.
+/// The numbers of a request. A script needs only the first eight.
 fn numbers_of(request: &mut Request) -> [&mut u32; 15] {
     let Request { strategy, seed, entropy, expected_points, preempts_everywhere, delayed_sites, .. } =
         request;
@@ -69,6 +79,7 @@ fn numbers_of(request: &mut Request) -> [&mut u32; 15] {
         &mut request.real_wait_ms,
         &mut request.most_steps,
         &mut request.logs_from,
+        &mut request.early_timeout_us,
         seed,
         expected_points,
         preempts_everywhere,
@@ -76,7 +87,6 @@ fn numbers_of(request: &mut Request) -> [&mut u32; 15] {
         second,
         third,
         &mut request.watched_site,
-        &mut request.early_timeout_us,
     ]
 }
 

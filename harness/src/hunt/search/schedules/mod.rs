@@ -128,8 +128,10 @@ impl ScheduleSearch {
 
     fn conclude(&self, runner: &Runner<'_>, test: &mut Test<'_>, tally: Tally) {
         let (result, report) = (&mut test.result, &runner.report);
-        report.count_schedules(tally.completed);
-        result.runs = if self.is_explore { tally.completed.max(1) } else { result.runs + tally.completed };
+        // Under `test`, real threads make up for the schedules of a test that the scheduler has given up.
+        let runs = if self.is_explore || tally.given_up.is_none() { tally.completed } else { 0 };
+        report.count_schedules(runs);
+        result.runs = if self.is_explore { runs.max(1) } else { result.runs + runs };
         result.exploration = self.is_explore.then(|| tally.exploration());
         test.is_searched = tally.started > 0 && tally.is_complete();
         if let Some((Escape::AlwaysFails | Escape::Unrepeatable, output)) = &tally.given_up

@@ -8,7 +8,7 @@ use crate::hunt::scheduler::{Escape, Failure, Verdict};
 use crate::model::Exploration;
 
 /// A test that has only a few behaviours is left after so many schedules,
-const LEAST_FOR_SATURATION: u32 = 400;
+const LEAST_FOR_SATURATION: u32 = 1200;
 /// once it has had this many times those that it took to find the last new one.
 const SATURATION_FACTOR: u32 = 4;
 /// A test that has raced gets so many more schedules, as races come in families.
@@ -136,16 +136,19 @@ mod tests {
         let passes = |count: u64, kinds: u64| after((0..count).map(|index| (Verdict::Passed, index % kinds)));
         let (soon, late) = (Duration::from_secs(1), Duration::from_millis(2500));
         assert!(
-            passes(399, 2).wants_more(USUAL, soon, false) && !passes(400, 2).wants_more(USUAL, soon, false)
+            passes(1199, 2).wants_more(USUAL, soon, false) && !passes(1200, 2).wants_more(USUAL, soon, false)
         );
-        assert!(passes(400, 2).wants_more(Allowance { is_fixed: true, ..USUAL }, soon, false));
+        assert!(passes(1200, 2).wants_more(Allowance { is_fixed: true, ..USUAL }, soon, false));
         assert!(
-            passes(400, 400).wants_more(USUAL, soon, false)
-                && !passes(400, 400).wants_more(USUAL, late, false)
+            passes(1200, 1200).wants_more(USUAL, soon, false)
+                && !passes(1200, 1200).wants_more(USUAL, late, false)
         );
-        assert!(passes(400, 2).wants_more(USUAL, late, true));
-        assert!(passes(400, 400).wants_more(Allowance { least_schedules: 401, ..USUAL }, late, false));
-        assert_eq!([2, 400].map(|kinds| passes(400, kinds).exploration().new_ones_still_came), [false, true]);
+        assert!(passes(1200, 2).wants_more(USUAL, late, true));
+        assert!(passes(1200, 1200).wants_more(Allowance { least_schedules: 1201, ..USUAL }, late, false));
+        assert_eq!(
+            [2, 1200].map(|kinds| passes(1200, kinds).exploration().new_ones_still_came),
+            [false, true]
+        );
     }
 
     #[test]

@@ -111,13 +111,13 @@ impl<'r, 'a> Worker<'r, 'a> {
     }
 
     fn wants_more(&self, spent: Duration) -> bool {
+        let most_failures = match self.allowance.longest_schedule {
+            Some(_) => FAILURES_BEFORE_PATIENCE,
+            None => MOST_FAILURES_WITHOUT_A_PASS,
+        };
         // A failure is worth a little more than the allowance, to find the passing schedule that it needs.
         let is_due = |tally: &Tally| match &self.failing {
-            Some(_) => {
-                tally.failure.is_none()
-                    && self.failures < MOST_FAILURES_WITHOUT_A_PASS
-                    && spent < self.overtime()
-            }
+            Some(_) => tally.failure.is_none() && self.failures < most_failures && spent < self.overtime(),
             None => tally.wants_more(self.allowance, spent, self.generator.has_untried_suspect()),
         };
         !interrupt::is_requested() && is_due(&lock(self.tally))
