@@ -153,7 +153,9 @@ fn tests_that_share_a_file_under_cargo_are_checked_with_no_flag() {
     let run =
         hunt_until("--test cases turns --runs 4", 66).saying("1 raced, 1 passed").not_saying("a collision");
     assert_eq!(racing_tests(&run), ["turns::racy"]);
-    hunt_until("--test left --test right", 66).saying("2 raced, 0 passed, 0 failed").not_saying("a collision");
+    hunt_until("--test left --test right", 66)
+        .saying("2 raced, 0 passed, 0 failed")
+        .not_saying("a collision");
 }
 
 #[test]

@@ -6,8 +6,11 @@ use crate::hunt::scheduler::{Executor, Run};
 use crate::model::schedule::Schedule;
 use crate::run::lock;
 
-/// For each schedule, its test and the hashes of the steps and the reads of its two runs.
-static TRACES: Mutex<Vec<(String, [(u64, u64); 2])>> = Mutex::new(Vec::new());
+/// The hashes of a run's steps and of its reads.
+type Trace = (u64, u64);
+
+/// For each schedule, its test and the traces of its two runs.
+static TRACES: Mutex<Vec<(String, [Trace; 2])>> = Mutex::new(Vec::new());
 
 /// In this crate's tests, a worker calls this after each schedule.
 pub(super) fn run_again(executor: &mut Executor<'_, '_>, schedule: &Schedule, first: &Run) {

@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use kcsan_presets::Key;
 
+#[cfg(test)]
+use super::determinism::run_again;
 use super::tally::{Allowance, Tally};
 use crate::base::{digest, interrupt};
 use crate::hunt::data::{Progress, RawSuspect, SitePair, Test, site_pair};
@@ -160,7 +162,7 @@ impl<'r, 'a> Worker<'r, 'a> {
         let schedule = self.generator.next();
         let run = self.executor.run(&schedule);
         #[cfg(test)]
-        super::determinism::run_again(&mut self.executor, &schedule, &run);
+        run_again(&mut self.executor, &schedule, &run);
         if interrupt::is_requested() && run.races.is_empty() {
             return;
         }
