@@ -26,7 +26,7 @@ use crate::hunt::services::Runner;
 use crate::run::{cores, in_parallel, lock};
 
 /// A test whose schedules are slow, as on an async runtime, gets overtime to reach so many on each processor.
-const LEAST_SCHEDULES: u32 = 500;
+const LEAST_SCHEDULES: u32 = 1000;
 
 /// With `is_explore`, it has the effort and the verdicts of that command.
 pub(crate) struct ScheduleSearch {
