@@ -60,7 +60,9 @@ pub fn run_test(executable: &Path, arguments: Vec<OsString>) -> Result<u8> {
     let mut outcome =
         runner.run(args.harness(), &args.hunt.blessing(), (executable, arguments), &show_output)?;
     if has_shown_output.into_inner() {
-        outcome.tests.iter_mut().for_each(|test| test.output = None);
+        // That was the first run's output. A failure in a further run has its own.
+        let from_first_run = outcome.tests.iter_mut().filter(|test| test.under_delays.is_none());
+        from_first_run.for_each(|test| test.output = None);
     }
     Terminal::new(&args.hunt, true).report(&outcome);
     Ok(outcome.verdict().exit_code())

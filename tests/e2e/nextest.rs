@@ -115,3 +115,23 @@ fn a_custom_harness_gets_only_what_nextest_gives_it() {
     assert_eq!(until_race(&project, "races").outcome.races[0].tests, ["races"]);
     assert_eq!(nextest(&project, "waits").exiting(0).outcome.tests.len(), 1);
 }
+
+#[test]
+fn a_deadlock_in_a_chosen_schedule_has_its_replay_command() {
+    let test = "#[test] fn opposite_orders() {
+        let (a, b) = (std::sync::Mutex::new(()), std::sync::Mutex::new(()));
+        std::thread::scope(|scope| {
+            scope.spawn(|| drop((a.lock(), b.lock())));
+            std::thread::sleep(std::time::Duration::from_micros(500));
+            drop((b.lock(), a.lock()));
+        });
+    }";
+    let project = Project::new("", test);
+    // On a busy machine it can deadlock in the first run too.
+    until(|| {
+        let text = nextest(&project, "--runs 2000").text;
+        let has_both =
+            text.contains("deadlock: every thread") && text.contains("replay it: cargo kcsan explore");
+        has_both.then_some(()).ok_or(text)
+    });
+}
