@@ -41,6 +41,10 @@ mod platform {
         std::thread::sleep(std::time::Duration::from_nanos(nanoseconds));
     }
 
+    pub fn with_vector_maximum(work: impl FnOnce()) {
+        work();
+    }
+
     pub fn map_private(bytes: usize) -> Option<*mut u8> {
         Some(vec![0u64; bytes.div_ceil(8)].leak().as_mut_ptr().cast())
     }

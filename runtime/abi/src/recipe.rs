@@ -27,6 +27,8 @@ const ARGUMENTS: &[&str] = &[
     // One text section, so that two labels bound all of the runtime's code.
     "-Zfunction-sections=no", "-Cllvm-args=-profile-guided-section-prefix=false",
     "-Zmerge-functions=disabled",
+    // A closure that stays a call keeps all that it captures in memory, which doubles the cost of a hook.
+    "-Cllvm-args=-inlinehint-threshold=1500", "-Cllvm-args=-inline-cold-callsite-threshold=150",
 ];
 
 /// Compiles this crate into `directory`. Returns a rustc command for a crate that depends on it.

@@ -9,6 +9,7 @@ use crate::detect::{order, sampler};
 use crate::schedule;
 use crate::state::session::Session;
 use crate::state::thread::{self, Local};
+use crate::state::thread_state::ThreadState;
 
 /// Runs `work` as the runtime, unless it has not started or this thread is inside it already.
 #[inline(always)]
@@ -18,9 +19,7 @@ pub fn enter<R>(work: impl FnOnce(Session, &'static Local) -> R) -> Option<R> {
         local.countdown.set(0);
         return None;
     };
-    local.change_context(|context| context.busy = true);
-    // A signal handler must see the flag set for as long as the work is under way.
-    compiler_fence(SeqCst);
+    begin(local);
     if schedule::is_on() {
         scheduled::settle(local);
     }
@@ -30,9 +29,38 @@ pub fn enter<R>(work: impl FnOnce(Session, &'static Local) -> R) -> Option<R> {
     order::settle(local);
     let result = work(session, local);
     choose_path(session, local);
+    leave(local);
+    Some(result)
+}
+
+/// A cheaper way in, for a thread that has nothing to settle and whose path need not be chosen anew. The
+/// caller must `leave`.
+#[inline(always)]
+pub fn enter_leanly(local: &Local) -> Option<(Session, &'static ThreadState)> {
+    let (session, state) = Session::get().filter(|session| session.is_enabled()).zip(local.state.get())?;
+    if local.context().busy || order::is_exempt(local) {
+        return None;
+    }
+    begin(local);
+    if !order::is_settled(local, state) {
+        leave(local);
+        return None;
+    }
+    Some((session, state))
+}
+
+#[inline(always)]
+fn begin(local: &Local) {
+    local.change_context(|context| context.busy = true);
+    // A signal handler must see the flag set for as long as the work is under way.
+    compiler_fence(SeqCst);
+}
+
+#[inline(always)]
+pub fn leave(local: &Local) {
+    // As in `begin`.
     compiler_fence(SeqCst);
     local.change_context(|context| context.busy = false);
-    Some(result)
 }
 
 /// Decides whether the thread's next accesses may take the fast path.
@@ -53,9 +81,11 @@ fn choose_path(session: Session, local: &Local) {
     } else if order::wants_every_access(local) && session.is_enabled() {
         local.leave_fast_path();
         local.stamp.set(order::quick_stamp(local));
+        local.has_lean_atomics.set(order::wants_lean_atomics(session, local));
     } else {
         local.has_fast_atomics.set(!order::is_on());
         local.stamp.set(ShadowValue::NONE);
+        local.has_lean_atomics.set(order::wants_lean_atomics(session, local));
         sampler::grant(local);
     }
 }

@@ -1,6 +1,6 @@
 //! One access or atomic operation: look for a watchpoint, tell the clocks, and perhaps stall.
 
-use super::entry::enter;
+use super::entry::{enter, enter_leanly, leave};
 use super::scheduled;
 use crate::data::shadow_value::ShadowValue;
 use crate::data::span::Span;
@@ -126,6 +126,19 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
     if done.is_none() {
         pending.perform();
     }
+}
+
+/// The same as `atomic`, specialised for one size and operation, for a thread that `has_lean_atomics`.
+#[inline(never)]
+pub fn lean_atomic<Value, P: Pending>(address: usize, pending: &mut P, caller: Caller) {
+    let size = size_of::<Value>();
+    let local = thread::local();
+    let entered = (!table::scalar_may_be_watched(address)).then(|| enter_leanly(local)).flatten();
+    let Some((session, state)) = entered else { return atomic(address, size, pending, caller) };
+    let access = Access::exact(session, local, caller, Span { address, size, kind: Kind::MARKED });
+    let done = order::lean_atomic(&access, state, pending);
+    waiting::after_atomic(&access, done, pending.found());
+    leave(local);
 }
 
 #[inline(never)]

@@ -81,7 +81,7 @@ pub fn free(address: usize, size: usize, caller: Caller) {
 }
 
 /// A local variable whose address has escaped goes out of scope.
-#[inline(always)]
+#[inline(never)]
 pub fn end_local(address: usize, size: usize, caller: Caller) {
     if order::has_unordered_history(thread::local(), address, size) {
         with_write(Span { address, size, kind: Kind::WRITE | Kind::FREE }, caller, order::end_local);

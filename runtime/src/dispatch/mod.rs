@@ -7,5 +7,5 @@ mod lifetimes;
 mod scheduled;
 
 pub use entry::enter;
-pub use events::{atomic, check, compiler_fence, fence, plain, scalar};
+pub use events::{atomic, check, compiler_fence, fence, lean_atomic, plain, scalar};
 pub use lifetimes::{allocate, end_local, end_thread_storage, free, note_block, note_block_freed};

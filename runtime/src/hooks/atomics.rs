@@ -116,52 +116,61 @@ impl Word for u128 {
 }
 
 /// An operation on `place`. `run` performs it and returns the value that it found.
-struct Call<T, F> {
+struct Call<'a, T, const OPERATION: u32> {
     place: *mut T,
-    atomic: Atomic,
+    order: Order,
     /// For a compare-exchange: the value that it needs, and its order if it finds another.
-    condition: Option<(T, Order)>,
-    run: F,
-    found: Option<T>,
+    condition: (T, Order),
+    run: &'a dyn Fn() -> T,
+    found: T,
     /// The scheduler has chosen what it finds, and it writes nothing.
     is_settled: bool,
 }
 
-impl<T: Word, F: Fn() -> T> Call<T, F> {
+impl<T: Word, const OPERATION: u32> Call<'_, T, OPERATION> {
+    const IS_CONDITIONAL: bool = OPERATION == Operation::COMPARE_EXCHANGE.0;
+
+    #[inline(always)]
+    fn atomic(&self) -> Atomic {
+        Atomic { operation: Operation(OPERATION), order: self.order }
+    }
+
+    #[inline(always)]
     fn given(&self, found: impl FnOnce() -> T) -> Atomic {
-        match self.condition {
-            Some((expected, order)) if self.is_settled || found() != expected => {
-                Atomic { operation: Operation::FAILED_COMPARE_EXCHANGE, order }
-            }
-            _ => self.atomic,
+        let (expected, order) = self.condition;
+        match Self::IS_CONDITIONAL && (self.is_settled || found() != expected) {
+            true => Atomic { operation: Operation::FAILED_COMPARE_EXCHANGE, order },
+            false => self.atomic(),
         }
     }
 }
 
-impl<T: Word, F: Fn() -> T> Pending for Call<T, F> {
+impl<T: Word, const OPERATION: u32> Pending for Call<'_, T, OPERATION> {
+    #[inline(always)]
     fn forecast(&self) -> Atomic {
         // SAFETY: the program is about to use the place atomically.
         self.given(|| unsafe { T::load(self.place) })
     }
 
     fn expected(&self) -> u64 {
-        self.condition.map_or(0, |(expected, _)| expected.low_bits())
+        self.condition.0.low_bits()
     }
 
+    #[inline(always)]
     fn intent(&self) -> (Atomic, Order) {
-        (self.atomic, self.condition.map_or(Order::RELAXED, |(_, order)| order))
+        (self.atomic(), self.condition.1)
     }
 
+    #[inline(always)]
     fn try_read(&mut self) -> Option<Atomic> {
-        if self.is_settled {
-            return Some(self.forecast());
-        }
-        if self.atomic.writes() && self.condition.is_none() {
+        if self.atomic().writes() && !Self::IS_CONDITIONAL {
             return None;
         }
-        // SAFETY: the program is about to use the place atomically.
-        let found = *self.found.insert(unsafe { T::load(self.place) });
-        Some(self.given(|| found)).filter(|atomic| !atomic.writes())
+        if !self.is_settled {
+            // SAFETY: the program is about to use the place atomically.
+            self.found = unsafe { T::load(self.place) };
+        }
+        Some(self.given(|| self.found)).filter(|atomic| !atomic.writes())
     }
 
     fn peek(&self) -> u128 {
@@ -170,45 +179,51 @@ impl<T: Word, F: Fn() -> T> Pending for Call<T, F> {
     }
 
     fn load_instead(&mut self, value: u128) {
-        (self.found, self.is_settled) = (Some(T::truncate(value)), true);
+        (self.found, self.is_settled) = (T::truncate(value), true);
     }
 
     fn fail_spuriously(&mut self) {
         self.load_instead(self.peek());
     }
 
+    #[inline(always)]
     fn perform(&mut self) -> Atomic {
-        if self.is_settled {
-            return self.forecast();
+        if !self.is_settled {
+            self.found = (self.run)();
         }
-        let found = *self.found.insert((self.run)());
-        self.given(|| found)
+        self.given(|| self.found)
     }
 
+    #[inline(always)]
     fn found(&self) -> u64 {
-        self.found.map_or(0, T::low_bits)
+        self.found.low_bits()
     }
 }
 
 /// Returns the value that the operation found, and whether the scheduler has kept it from writing.
 #[inline(always)]
-fn call_with_outcome<T: Word>(
+fn call_with_outcome<T: Word, const OPERATION: u32>(
     place: *mut T,
-    atomic: Atomic,
-    condition: Option<(T, Order)>,
+    order: Order,
+    condition: (T, Order),
     run: impl Fn() -> T,
 ) -> (T, bool) {
-    if thread::local().has_fast_atomics.get() && !table::scalar_may_be_watched(place as usize) {
+    let (local, address) = (thread::local(), place as usize);
+    if local.has_fast_atomics.get() && !table::scalar_may_be_watched(address) {
         return (run(), false);
     }
-    let mut call = Call { place, atomic, condition, run, found: None, is_settled: false };
-    dispatch::atomic(place as usize, size_of::<T>(), &mut call, platform::caller());
-    (call.found.expect("the operation was performed"), call.is_settled)
+    let mut call =
+        Call::<T, OPERATION> { place, order, condition, run: &run, found: T::truncate(0), is_settled: false };
+    match local.has_lean_atomics.get() && size_of::<T>() <= size_of::<usize>() {
+        true => dispatch::lean_atomic::<T, _>(address, &mut call, platform::caller()),
+        false => dispatch::atomic(address, size_of::<T>(), &mut call, platform::caller()),
+    }
+    (call.found, call.is_settled)
 }
 
 #[inline(always)]
-fn call<T: Word>(place: *mut T, operation: Operation, order: Order, run: impl Fn() -> T) -> T {
-    call_with_outcome(place, Atomic { operation, order }, None, run).0
+fn call<T: Word, const OPERATION: u32>(place: *mut T, order: Order, run: impl Fn() -> T) -> T {
+    call_with_outcome::<T, OPERATION>(place, order, (T::truncate(0), Order::RELAXED), run).0
 }
 
 /// What a weak compare-exchange returns, in two registers.
@@ -222,10 +237,10 @@ struct Exchange {
 macro_rules! atomic_hooks {
     ($($bits:literal $word:ident $signed:ident $register:ident;)*) => {$(
         atomic_hooks!(@hook $bits "load" |place: *mut $word, order: Order| -> $word {
-            call(place, Operation::LOAD, order, || Word::load(place))
+            call::<_, { Operation::LOAD.0 }>(place, order, || Word::load(place))
         });
         atomic_hooks!(@hook $bits "store" |place: *mut $word, value: $register, order: Order| -> () {
-            call(place, Operation::STORE, order, || {
+            call::<_, { Operation::STORE.0 }>(place, order, || {
                 Word::store(place, value as $word, order);
                 0
             });
@@ -259,7 +274,7 @@ macro_rules! atomic_hooks {
     (@modify $bits:literal $word:ident $register:ident |$place:ident, $value:ident| $($name:literal $run:expr),*) => {$(
         atomic_hooks!(@hook $bits $name |$place: *mut $word, $value: $register, order: Order| -> $word {
             let $value = $value as $word;
-            call($place, Operation::READ_MODIFY_WRITE, order, || $run)
+            call::<_, { Operation::READ_MODIFY_WRITE.0 }>($place, order, || $run)
         });
     )*};
     (@in_place $bits:literal $word:ident $register:ident $($name:literal $is_weak:literal)*) => {$(
@@ -296,8 +311,8 @@ unsafe fn compare_exchange<T: Word>(
 ) -> (T, bool) {
     // SAFETY: the program's own operation.
     let run = || unsafe { T::compare_exchange(place, expected, new) };
-    let atomic = Atomic { operation: Operation::COMPARE_EXCHANGE, order };
-    let (found, is_spurious_failure) = call_with_outcome(place, atomic, Some((expected, failure)), run);
+    let (found, is_spurious_failure) =
+        call_with_outcome::<T, { Operation::COMPARE_EXCHANGE.0 }>(place, order, (expected, failure), run);
     (found, found == expected && !is_spurious_failure)
 }
 

@@ -84,7 +84,10 @@ extern "C" fn __kcsan_std_write_range(address: usize, size: usize) {
 /// Our pass calls this where a local variable ends whose address may have reached another thread.
 #[unsafe(no_mangle)]
 extern "C" fn __kcsan_end_local(address: usize, size: usize) {
-    dispatch::end_local(address, size, platform::caller());
+    // On the fast path the clocks do not look at every access.
+    if thread::local().countdown.get() <= 0 {
+        dispatch::end_local(address, size, platform::caller());
+    }
 }
 
 #[unsafe(no_mangle)]

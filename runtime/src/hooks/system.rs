@@ -1,11 +1,9 @@
 //! System calls that are made by number.
 
-use core::ffi::c_int;
-
 use super::kernel::{self, Use};
 use super::{futex, scheduled, uninstrumented};
 use crate::detect::order;
-use crate::platform::call;
+use crate::platform::{self, call};
 use crate::schedule;
 use crate::state::descriptors;
 
@@ -23,19 +21,46 @@ unsafe extern "C" fn __wrap_syscall(
     e: usize,
     f: usize,
 ) -> isize {
+    // SAFETY: the program's own call.
+    unsafe { system_call(number, [a, b, c, d, e, f]) }
+}
+
+/// Our pass calls this in place of the instruction. So it returns a negated error, and leaves `errno` alone.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __kcsan_raw_system_call(
+    number: usize,
+    a: usize,
+    b: usize,
+    c: usize,
+    d: usize,
+    e: usize,
+    f: usize,
+) -> isize {
+    if !order::is_on() {
+        // SAFETY: the program's own call.
+        return unsafe { platform::syscall(number, [a, b, c, d, e, f]) };
+    }
+    let errno = platform::errno();
+    // SAFETY: the program's own call.
+    let result = match unsafe { system_call(number, [a, b, c, d, e, f]) } {
+        -1 => -(platform::errno() as isize),
+        result => result,
+    };
+    platform::fail_with(errno);
+    result
+}
+
+/// # Safety
+/// The arguments suit the call.
+#[inline(always)]
+unsafe fn system_call(number: usize, arguments: [usize; 6]) -> isize {
     /// Those that make other threads execute a fence.
     const BARRIER_COMMANDS: [u32; 5] = [1, 2, 8, 32, 128];
-    // SAFETY: the program's own arguments.
-    let scheduled = unsafe {
-        match number {
-            call::GETRANDOM => scheduled::random_bytes(a, b),
-            call::SCHED_YIELD => scheduled::time::yield_now().map(|_| 0),
-            call::CLOCK_GETTIME => scheduled::time::clock_gettime(a as c_int, b).map(|_| 0),
-            call::MEMBARRIER => scheduled::as_step(0, |_| schedule::flush_stores()).and(None),
-            _ => None,
-        }
-    };
-    if let Some(result) = scheduled {
+    let [a, b, c, d, e, f] = arguments;
+    // SAFETY: by the contract.
+    if let Some(result) =
+        schedule::is_on().then(|| unsafe { scheduled::numbered::before(number, arguments) }).flatten()
+    {
         return result;
     }
     // SAFETY: the program's own call. Arguments that it did not pass are read and ignored, as in libc.
@@ -43,7 +68,7 @@ unsafe extern "C" fn __wrap_syscall(
     match number {
         call::FUTEX => {
             // SAFETY: the program's own arguments.
-            let real = || unsafe { scheduled::futex::futex([a, b, c, d, e, f]) }.unwrap_or_else(real);
+            let real = || unsafe { scheduled::futex::futex(arguments) }.unwrap_or_else(real);
             return futex::call(a, b, c as u32, real);
         }
         call::GETTID

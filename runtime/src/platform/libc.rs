@@ -160,6 +160,11 @@ pub fn fork() -> Option<u32> {
     u32::try_from(unsafe { libcs_fork() }).ok()
 }
 
+pub fn errno() -> c_int {
+    // SAFETY: it is this thread's.
+    unsafe { *__errno_location() }
+}
+
 /// Sets `errno`, and returns what a libc function that has failed does.
 pub fn fail_with(error: c_int) -> c_int {
     // SAFETY: it is this thread's.

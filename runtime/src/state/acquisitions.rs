@@ -89,6 +89,13 @@ impl Acquisitions {
         }
     }
 
+    /// The thread has written an atomic, and did not look whether that took a lock.
+    #[inline(always)]
+    pub fn skip(&self, address: usize, epoch: u32) {
+        self.complete_from.store(u32::MAX, Relaxed);
+        self.release(address, epoch);
+    }
+
     fn retire(&self, index: usize, until: u32) {
         let (held, count) = (self.held(), self.released_count.load(Relaxed));
         let oldest = &self.released[count % MOST_RELEASED];

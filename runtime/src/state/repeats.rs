@@ -29,6 +29,7 @@ pub struct Repeats {
     test: Cell<u32>,
     /// One repeat in `skip_mask + 1` is remembered. The mask is 0 in a short test.
     skip_mask: Cell<u32>,
+    random: Cell<u32>,
     /// Part of a hash, and a count.
     entries: [Cell<u16>; ENTRIES],
 }
@@ -60,6 +61,13 @@ impl Repeats {
     #[inline(always)]
     pub fn is_in_long_test(&self) -> bool {
         self.skip_mask.get() != 0
+    }
+
+    /// Sixteen bits that are random enough to choose a sample, and cost one multiplication.
+    #[inline(always)]
+    pub fn random(&self) -> u32 {
+        self.random.set(self.random.get().wrapping_mul(747_796_405).wrapping_add(2_891_336_453));
+        self.random.get() >> 16
     }
 
     /// Counts an access, and says whether it is a repeat that is not to be remembered. `random` picks the

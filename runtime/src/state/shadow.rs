@@ -100,14 +100,59 @@ impl Cells {
         self.all().map(|cell| ShadowValue(cell.load(Relaxed)))
     }
 
-    /// The cells of each word from `start`, whose cells these are, to `end` in the same page.
+    /// The cells of the words from `start`, whose cells these are, to `end` in the same page.
     #[inline(always)]
-    fn up_to(self, start: usize, end: usize) -> impl Iterator<Item = (usize, Self)> {
-        (0..end.div_ceil(WORD) - start / WORD).map(move |words| {
-            // SAFETY: the word lies in the same page.
-            let first = unsafe { &*core::ptr::from_ref(self.first).add(words) };
-            ((start / WORD + words) * WORD, Self { index: self.index + words, first, ..self })
-        })
+    fn up_to(self, start: usize, end: usize) -> Run {
+        let words = end.div_ceil(WORD) - start / WORD;
+        // SAFETY: the words lie in the same page. `spares` is null, or memory of the arena.
+        let (firsts, spares) = unsafe {
+            let firsts = core::ptr::from_ref(self.first);
+            (core::slice::from_raw_parts(firsts, words), self.page.spares.load(Acquire).as_ref())
+        };
+        let spares = spares.and_then(|spares| spares.get(self.index..self.index + words));
+        Run { start: start & !(WORD - 1), firsts, spares: spares.unwrap_or_default() }
+    }
+}
+
+/// The cells of neighbouring words in one page.
+#[derive(Clone, Copy)]
+struct Run {
+    start: usize,
+    firsts: &'static [AtomicU64],
+    spares: &'static [[AtomicU64; SPARES]],
+}
+
+impl Run {
+    /// Shows `found` each value with its word, and each cell to `then`. Of equal markers in a row, only the first
+    /// is shown.
+    #[inline(always)]
+    fn each_first(self, found: &mut impl FnMut(usize, ShadowValue), then: impl Fn(&AtomicU64, ShadowValue)) {
+        let mut shown = ShadowValue::NONE;
+        for (index, cell) in self.firsts.iter().enumerate() {
+            let old = ShadowValue(cell.load(Relaxed));
+            then(cell, old);
+            if old != shown && old != ShadowValue::NONE {
+                shown = if old.is_marker() { old } else { shown };
+                found(self.start + index * WORD, old);
+            }
+        }
+    }
+
+    /// Shows `found` each spare value with its word, and its cell to `then`.
+    #[inline(always)]
+    fn each_spare(self, found: &mut impl FnMut(usize, ShadowValue), then: impl Fn(&AtomicU64)) {
+        for (index, cells) in self.spares.iter().enumerate() {
+            if cells.iter().fold(0, |bits, cell| bits | cell.load(Relaxed)) == 0 {
+                continue;
+            }
+            for cell in cells {
+                let old = ShadowValue(cell.load(Relaxed));
+                if old != ShadowValue::NONE {
+                    then(cell);
+                    found(self.start + index * WORD, old);
+                }
+            }
+        }
     }
 }
 
@@ -175,16 +220,25 @@ impl Shadow {
                 }
                 continue;
             };
-            for (word, cells) in cells.up_to(start, end) {
-                cells.values().filter(|&old| old != ShadowValue::NONE).for_each(|old| found(word, old));
-            }
+            let run = cells.up_to(start, end);
+            run.each_first(&mut found, |_, _| ());
+            run.each_spare(&mut found, |_| ());
         }
     }
 
     #[inline(always)]
     pub fn any(&self, address: usize, size: usize, is_wanted: impl Fn(ShadowValue) -> bool) -> bool {
         let mut is_found = false;
-        self.each_value(address, size, |_, old| is_found |= is_wanted(old));
+        let mut found = |_, old| is_found |= is_wanted(old);
+        // Most ranges are a local variable or a small block.
+        match self.find(address).filter(|_| size <= PAGE - address % PAGE) {
+            Some(cells) => {
+                let run = cells.up_to(address, address + size);
+                run.each_first(&mut found, |_, _| ());
+                run.each_spare(&mut found, |_| ());
+            }
+            None => self.each_value(address, size, found),
+        }
         is_found
     }
 
@@ -223,19 +277,19 @@ impl Shadow {
                 is_complete &= cells.is_some();
                 cells?
             });
-            for (word, cells) in cells.into_iter().flat_map(|cells| cells.up_to(start, end)) {
-                // A marker with no site races with nothing, so it spares a neighbour in the same word.
-                let mut new = if word < start || end - word < WORD { marker.without_site() } else { marker };
-                for cell in cells.all() {
-                    let old = ShadowValue(cell.load(Relaxed));
-                    if old != new {
-                        cell.store(new.0, Relaxed);
-                    }
-                    if old != ShadowValue::NONE {
-                        found(word, old);
-                    }
-                    new = ShadowValue::NONE;
+            let Some(run) = cells.map(|cells| cells.up_to(start, end)) else { continue };
+            // A marker with no site races with nothing, so it spares a neighbour in the same word.
+            let is_whole = (start | end).is_multiple_of(WORD);
+            let new = if is_whole { marker } else { marker.without_site() };
+            run.each_first(&mut found, |cell, old| {
+                if old != new {
+                    cell.store(new.0, Relaxed);
                 }
+            });
+            run.each_spare(&mut found, |cell| cell.store(0, Relaxed));
+            if new != marker {
+                let whole = usize::from(!start.is_multiple_of(WORD))..end / WORD - start / WORD;
+                run.firsts.get(whole).into_iter().flatten().for_each(|cell| cell.store(marker.0, Relaxed));
             }
         }
         is_complete.then_some(())

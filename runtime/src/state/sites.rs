@@ -16,7 +16,7 @@ use crate::wire::{Kind, Stack};
 const MOST_FRAMES: usize = 24;
 /// After this many accesses, a thread keeps only `FEW_FRAMES` frames of each.
 pub const MANY_ACCESSES: u32 = 50_000;
-const FEW_FRAMES: usize = 10;
+const FEW_FRAMES: usize = 7;
 /// A larger access is a range, whose size differs from call to call.
 const WIDEST_SCALAR: usize = 16;
 
@@ -106,7 +106,7 @@ pub fn number(access: &Access, state: &ThreadState, arena: &Arena) -> Option<u32
     let (platform::Caller { pc, frame }, own) = (access.caller, stack::on_own_stack(access.local));
     let size = if access.span.size <= WIDEST_SCALAR { access.span.size as u8 } else { 0 };
     let (kind, in_interrupt) = (access.span.kind, access.local.in_interrupt());
-    let outer = stack::frames(frame, &own).next().map_or(0, |(_, pc)| pc);
+    let outer = stack::outer_return_address(access.local, access.caller);
     let guess = &guesses[hash::short(pc ^ frame << 20 ^ outer << 36, guesses.len().ilog2())];
     // Checking a guess is much faster than a walk, whose every step waits for the one before.
     let (guessed_frame, guessed) = guess.get();
@@ -131,9 +131,11 @@ pub fn number(access: &Access, state: &ThreadState, arena: &Arena) -> Option<u32
 fn look_up(mut site: Site, access: &Access, most: usize, arena: &Arena) -> Option<u32> {
     // Recursion makes any number of distinct stacks, so fewer frames are kept as the table fills.
     let most = match COUNT.load(Relaxed) as usize * 8 / SITES {
-        ..4 => most,
-        4..7 => 8,
-        _ => 3,
+        ..2 => most,
+        2..4 => most.min(FEW_FRAMES),
+        4 => 3,
+        5 => 1,
+        _ => 0,
     };
     let frame = access.caller.frame;
     let frames = || stack::frames(frame, stack::on_own_stack(access.local)).take(most);

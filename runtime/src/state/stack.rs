@@ -43,6 +43,13 @@ pub fn on_own_stack(local: &Local) -> impl Fn(usize) -> bool {
     move |frame| frame.wrapping_sub(here) < live_bytes
 }
 
+/// Where the calling function returns to, or 0.
+#[inline(always)]
+pub fn outer_return_address(local: &Local, caller: Caller) -> usize {
+    // SAFETY: the frame is in the live part of the thread's stack.
+    if on_own_stack(local)(caller.frame) { unsafe { return_address(caller.frame & !7) } } else { 0 }
+}
+
 pub fn fill(stack: &mut [u64], addresses: impl Iterator<Item = usize>) {
     let mut addresses = addresses.fuse();
     stack.iter_mut().for_each(|entry| *entry = addresses.next().unwrap_or(0) as u64);

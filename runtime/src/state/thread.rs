@@ -41,6 +41,8 @@ pub struct Local {
     pub countdown: Cell<i32>,
     /// Atomic operations and ranges may take the fast path.
     pub has_fast_atomics: Cell<bool>,
+    /// Atomic operations may skip all that the runtime does for them but the clocks and the shadow.
+    pub has_lean_atomics: Cell<bool>,
     /// What `countdown` started from.
     pub granted: Cell<u32>,
     /// Plain accesses until the next sample, `granted` included.
@@ -108,6 +110,7 @@ impl Local {
         let passed = self.granted.get().saturating_add_signed(-self.countdown.get());
         self.skip.set(self.skip.get().saturating_sub(passed));
         self.has_fast_atomics.set(false);
+        self.has_lean_atomics.set(false);
         self.stamp.set(ShadowValue::NONE);
         self.countdown.set(0);
         self.granted.set(0);

@@ -33,6 +33,7 @@ pub struct Poll {
 /// The epochs of another slot that the thread has learned of through an operation that is `Relaxed`.
 #[derive(Clone, Copy, Default)]
 pub struct RelaxedRead {
+    pub address: usize,
     pub slot: u32,
     pub from: u32,
     pub until: u32,

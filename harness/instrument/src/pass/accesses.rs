@@ -131,10 +131,28 @@ fn escapes(pointer: Value) -> bool {
                     && !user.arguments()[1..].contains(&pointer)
             };
             let only_looks = ["llvm.lifetime.", "llvm.mem"];
-            !only_looks.iter().chain(&HOOKS).any(|prefix| name.starts_with(prefix)) && !is_result()
+            !only_looks.iter().chain(&HOOKS).any(|prefix| name.starts_with(prefix))
+                && !is_result()
+                && !is_only_lent(pointer, user)
         }
         _ => true,
     })
+}
+
+/// Whether LLVM has found that the function which `call` runs keeps no copy of the pointer, even for a while.
+fn is_only_lent(pointer: Value, call: Value) -> bool {
+    let callee = call.callee();
+    let is_uncaptured = |index: u32| {
+        let captures = llvm!(GetEnumAttributeAtIndex(callee, index, attribute_kind("captures")) -> Ref);
+        !captures.is_null() && llvm!(GetEnumAttributeValue(captures) -> u64) == 0
+    };
+    callee.is_function()
+        && !callee.is_declaration()
+        && call
+            .arguments()
+            .into_iter()
+            .zip(1..)
+            .all(|(argument, index)| argument != pointer || is_uncaptured(index))
 }
 
 impl Function<'_> {

@@ -6,7 +6,7 @@ use super::assembly::{self, Effect};
 use super::emit::Emitter;
 use super::hooks::HOOKED;
 use super::llvm::{Module, Value, WHOLE_FUNCTION, opcode};
-use super::{accesses, atomics, vectors};
+use super::{accesses, atomics, system_calls, vectors};
 use crate::callees::{self, Callee};
 use crate::pass_protocol::Settings;
 
@@ -62,7 +62,10 @@ fn mark_call(emitter: &Emitter, call: Value, settings: &Settings) {
         return;
     }
     if let Some((code, constraints)) = call.assembly() {
-        return mark_assembly(emitter, call, assembly::effect(code, constraints));
+        if !system_calls::hook(emitter, call, code, constraints) {
+            mark_assembly(emitter, call, assembly::effect(code, constraints));
+        }
+        return;
     }
     let callee = call.callee();
     if callee.is_function() {

@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use super::accesses::{self, Origin};
 use super::emit::Emitter;
 use super::llvm::{Module, Value, WHOLE_FUNCTION, attribute_kind};
-use super::{atomics, standard, unread};
+use super::{atomics, inlining, standard, unread};
 use crate::pass_protocol::Settings;
 
 /// The label of a function that has been through this stage.
@@ -53,6 +53,9 @@ pub fn insert(module: Module, settings: &Settings) {
         }
         atomics::hook(&emitter, function);
         finish(&emitter, function);
+    }
+    if is_from_source && !settings.is_optimised {
+        inlining::inline_wrappers(&emitter);
     }
 }
 

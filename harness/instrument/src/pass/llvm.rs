@@ -59,6 +59,7 @@ pub mod opcode {
 /// `LLVMTypeKind`.
 pub mod type_kind {
     pub const INTEGER: u32 = 8;
+    pub const STRUCT: u32 = 10;
     pub const POINTER: u32 = 12;
     pub const VECTOR: u32 = 13;
     pub const SCALABLE_VECTOR: u32 = 17;
@@ -97,6 +98,14 @@ pub fn text(get: impl FnOnce(*mut usize) -> *const u8) -> &'static str {
     }
     // SAFETY: LLVM has said how long it is.
     str::from_utf8(unsafe { std::slice::from_raw_parts(start, length) }).unwrap_or("?")
+}
+
+/// Runs a function that returns nonzero, and a message, if it fails.
+pub fn checked(call: impl FnOnce(*mut *const c_char) -> i32) -> Result<(), String> {
+    let mut message = c"LLVM gave no reason".as_ptr();
+    let failed = call(&raw mut message) != 0;
+    // SAFETY: our string or LLVM's.
+    if failed { Err(unsafe { CStr::from_ptr(message) }.to_string_lossy().into_owned()) } else { Ok(()) }
 }
 
 pub fn c_string(text: &str) -> CString {
@@ -168,7 +177,11 @@ impl Module {
     }
 
     pub fn run_passes(self, pipeline: &CStr) {
-        run(|options| llvm!(RunPasses(self, pipeline.as_ptr(), NULL, options) -> Ref));
+        self.run_passes_for(NULL, pipeline);
+    }
+
+    pub fn run_passes_for(self, machine: Ref, pipeline: &CStr) {
+        run(|options| llvm!(RunPasses(self, pipeline.as_ptr(), machine, options) -> Ref));
     }
 }
 

@@ -13,9 +13,12 @@ mod atomics;
 mod calls;
 mod emit;
 mod hooks;
+mod inlining;
 mod locals;
+mod machine;
 mod prebuilt;
 mod standard;
+mod system_calls;
 mod unread;
 mod vectors;
 

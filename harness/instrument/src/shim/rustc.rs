@@ -41,6 +41,10 @@ impl Arguments {
         self.values("-C").filter_map(|option| option.strip_prefix(name)?.strip_prefix('=')).last()
     }
 
+    fn is_optimised(&self) -> bool {
+        self.codegen_option("opt-level").map_or(self.0.iter().any(|flag| flag == "-O"), |level| level != "0")
+    }
+
     fn crate_types(&self) -> Vec<&str> {
         self.values("--crate-type").flat_map(|list| list.split(',')).collect()
     }
@@ -86,6 +90,10 @@ pub fn wrap(tools: &Tools, given: &[OsString], is_doctest: bool) -> io::Result<E
         env::var(protocol::COMPILE_STAMP).ok().filter(|_| arguments.codegen_option("incremental").is_some())
     {
         rustc.arg(format!("--remap-path-prefix=/kcsan-{stamp}=/kcsan"));
+    }
+    // The pass inlines std's wrappers into unoptimised code, which rustc would put in other modules.
+    if !arguments.is_optimised() && !tools.opts_out_package() {
+        rustc.arg("-Ccodegen-units=1");
     }
     if arguments.has("--check-cfg") {
         rustc.arg("--check-cfg=cfg(kcsan)");
@@ -154,13 +162,10 @@ fn preload_pass(tools: &Tools, arguments: &Arguments, rustc: &mut Command) -> io
             rustc.arg("-Cprefer-dynamic=no");
         }
     }
-    let is_optimised = arguments
-        .codegen_option("opt-level")
-        .map_or(arguments.0.iter().any(|flag| flag == "-O"), |level| level != "0");
     let has_plain_std = sysroot.is_none() && !builds_std && arguments.links().is_some();
     let settings = Settings {
         checks_accesses: !tools.opts_out_package(),
-        is_optimised,
+        is_optimised: arguments.is_optimised(),
         has_plain_std,
         has_foreign_crates: has_foreign_crates(tools, arguments),
     };

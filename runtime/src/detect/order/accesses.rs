@@ -119,6 +119,9 @@ impl Visit<'_> {
         let Some(class) = self.class(address, old, new) else { return };
         // Only writes count, since a read would find the same old write again and again.
         if self.state.alone_since.get().is_some() && new.writes() && !matches!(class, Class::Outlived) {
+            if !wants_every_access(self.access.local) {
+                self.access.local.leave_fast_path();
+            }
             self.state.alone_since.set(Some(self.state.accesses.get()));
         }
         let (access, is_unordered) = (self.access, matches!(class, Class::Unordered));
@@ -217,6 +220,11 @@ pub fn wants_every_access(local: &Local) -> bool {
 /// The same as `checking`, but mostly `None` in a thread that is only sampled.
 #[inline(always)]
 pub fn checking_or_sampling(local: &Local) -> Option<&'static ThreadState> {
+    checking(local).filter(|state| wants_every_access(local) || is_in_sample(state))
+}
+
+#[inline(always)]
+pub fn is_in_sample(state: &ThreadState) -> bool {
     const SAMPLED_ONE_IN: u32 = 64;
-    checking(local).filter(|_| wants_every_access(local) || local.random_below(SAMPLED_ONE_IN) == 0)
+    state.repeats.random().is_multiple_of(SAMPLED_ONE_IN)
 }

@@ -4,19 +4,22 @@ use super::accesses::{self, Visit};
 use super::blame::{self, Link};
 use super::{mode, orderings, relaxed, shortcuts};
 use crate::data::shadow_value::ShadowValue;
+use crate::data::span::Span;
 use crate::platform;
 use crate::state::access::{Access, Atomic, Pending};
 use crate::state::acquisitions::Acquisition;
 use crate::state::clocks::{AtomicStep, Effect, ThreadClocks, Write};
+use crate::state::session::Session;
 use crate::state::thread::Local;
 use crate::state::thread_state::{CLOCKS, RelaxedRead, ThreadState};
 use crate::state::{sites, targets};
 use crate::wire::{Kind, Operation, Order, Target, flag};
 
-struct Step<'a> {
+/// One that `IS_LEAN` leaves out what only serves hints, the names of locks and runs with targets.
+struct Step<'a, P: ?Sized, const IS_LEAN: bool> {
     access: Access,
     state: &'a ThreadState,
-    pending: &'a mut dyn Pending,
+    pending: &'a mut P,
     /// What it does, as far as is known yet.
     atomic: Atomic,
     /// Orderings count as they are written. Otherwise all are as strong as can be.
@@ -33,7 +36,28 @@ fn weakened(access: &Access) -> u32 {
     targets::site_of(access).map_or(0, at)
 }
 
-impl Step<'_> {
+// These two take the access by value, so that a step's own can stay in registers.
+
+#[inline(never)]
+fn site_of(access: Access, state: &ThreadState) -> Option<u32> {
+    sites::number(&access, state, &CLOCKS.arena)
+}
+
+/// Returns the access's site, if that is known by then.
+#[inline(never)]
+fn remember(
+    access: Access,
+    (state, clocks): (&ThreadState, &ThreadClocks),
+    stamp: ShadowValue,
+    site: Option<u32>,
+    is_part_of_std: bool,
+) -> Option<u32> {
+    let mut visit = Visit { access: &access, state, clocks, site, is_part_of_std };
+    visit.touch(stamp, access.span.size);
+    visit.site
+}
+
+impl<P: Pending + ?Sized, const IS_LEAN: bool> Step<'_, P, IS_LEAN> {
     #[inline(always)]
     fn effect(&self, atomic: Atomic) -> Effect {
         let Atomic { operation, order } = atomic;
@@ -77,13 +101,13 @@ impl Step<'_> {
     #[inline(always)]
     fn site(&mut self) -> u32 {
         if self.site.is_none() {
-            self.site = sites::number(&self.access, self.state, &CLOCKS.arena);
+            self.site = site_of(self.access, self.state);
         }
         self.site.unwrap_or(0)
     }
 }
 
-impl AtomicStep for Step<'_> {
+impl<P: Pending + ?Sized, const IS_LEAN: bool> AtomicStep for Step<'_, P, IS_LEAN> {
     #[inline(always)]
     fn try_read(&mut self) -> Option<Effect> {
         self.pending.try_read().map(|atomic| self.becomes(atomic))
@@ -102,11 +126,12 @@ impl AtomicStep for Step<'_> {
         let is_counting = order.is_chosen_by_std()
             && operation == Operation::READ_MODIFY_WRITE
             && order.base() == Order::RELAXED;
-        if write.epoch == 0 || write.slot as usize == slot || is_counting {
+        if (IS_LEAN && !self.is_as_written) || write.epoch == 0 || write.slot as usize == slot || is_counting
+        {
             return;
         }
         if !self.is_as_written {
-            relaxed::note_read(self.state, clocks, write, order);
+            relaxed::note_read(self.state, clocks, self.access.span.address, write, order);
         } else {
             let (epoch, acquired) = (CLOCKS.slots.epoch(slot), self.effect(self.atomic).acquires.into());
             blame::note_link(slot, Link { write, epoch, site: self.site(), operation, order, acquired });
@@ -125,10 +150,7 @@ impl AtomicStep for Step<'_> {
                 clocks.stamp(&CLOCKS)
             };
             let is_part_of_std = self.atomic.order.is_chosen_by_std();
-            let mut visit =
-                Visit { access: &self.access, state: self.state, clocks, site: self.site, is_part_of_std };
-            visit.touch(stamp, self.access.span.size);
-            self.site = visit.site;
+            self.site = remember(self.access, (self.state, clocks), stamp, self.site, is_part_of_std);
         }
     }
 
@@ -176,7 +198,7 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         &mut step,
     );
     if step.atomic.order.acquires() {
-        relaxed::note_acquire(state);
+        relaxed::note_acquire(state, access.span.address);
     }
     // A failed attempt counts too, since parking_lot may then hand the lock over with no further operation.
     if intent.writes() && intent.order.base() == Order::ACQUIRE {
@@ -185,6 +207,46 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         state.acquisitions.acquire(Acquisition { address, site, operation, from: next_epoch });
     } else if intent.writes() && intent.order.releases() {
         state.acquisitions.release(access.span.address, next_epoch);
+    }
+    step.atomic
+}
+
+/// Whether the thread's atomics may go to `lean_atomic`. They do in a long test, or one that is only sampled.
+#[inline(always)]
+pub fn wants_lean_atomics(session: Session, local: &Local) -> bool {
+    let plan = &session.plan;
+    let is_long = |state: &ThreadState| match local.stamp.get() {
+        ShadowValue::NONE => mode::checks_accesses() && !accesses::wants_every_access(local),
+        _ => state.repeats.is_in_long_test(),
+    };
+    local.state.get().is_some_and(is_long)
+        && plan.target_count | plan.pause_chance | plan.lists_orderings == 0
+        && !session.has(flag::IGNORE_ATOMICS)
+}
+
+/// The same as `atomic`, with the same effect on the clocks and the shadow, at a fraction of the cost.
+#[inline(always)]
+pub fn lean_atomic<P: Pending>(access: &Access, state: &ThreadState, pending: &mut P) -> Atomic {
+    let (local, address, intent) = (access.local, access.span.address, pending.intent().0);
+    let is_sampled = local.stamp.get() == ShadowValue::NONE;
+    let mut step = Step::<P, true> {
+        access: Access { span: Span { kind: Kind::default(), ..access.span }, ..*access },
+        state,
+        pending,
+        atomic: intent,
+        is_as_written: access.session.has(flag::WEAK_MEMORY),
+        is_checked: !is_sampled || accesses::is_in_sample(state),
+        weakened: 0,
+        site: None,
+    };
+    // SAFETY: the clocks are this thread's, and it is inside the runtime.
+    unsafe { state.clocks() }.atomic(&CLOCKS, platform::untagged(address), access.span.size, &mut step);
+    state.relaxed_read.set(RelaxedRead::default());
+    if intent.writes() {
+        state.acquisitions.skip(address, state.stamp().epoch());
+        if !is_sampled {
+            local.stamp.set(state.stamp());
+        }
     }
     step.atomic
 }
@@ -245,7 +307,7 @@ fn begin_step<'a>(
     state: &'a ThreadState,
     is_checked: bool,
     pending: &'a mut dyn Pending,
-) -> Step<'a> {
+) -> Step<'a, dyn Pending + 'a, false> {
     let (atomic, failure_order) = pending.intent();
     orderings::note(access, state, atomic, failure_order);
     let mut step = Step {
@@ -282,7 +344,7 @@ pub fn fence(access: &Access, order: Order) {
         state.is_fenced.set(state.is_fenced.get() || releases);
         state.has_fenced.set(state.has_fenced.get() || releases);
         if acquires {
-            relaxed::note_acquire(state);
+            relaxed::note_acquire(state, 0);
             blame::note_acquire_fence(clocks.slot());
         }
     });

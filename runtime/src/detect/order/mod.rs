@@ -22,8 +22,8 @@
 //!    acquire does too, since uninstrumented code may have passed that on through any variable.
 //! 6. Code on a short list that orders nothing, such as `memcpy` and `sleep`.
 //!
-//! A table that is full makes its thread count as uninstrumented code, and a slot that is used again puts the
-//! new thread after the old. Both only add edges. An access that is forgotten only loses a report. Memory
+//! A table that is stuck makes its thread count as uninstrumented code, atomics for which there is no room share
+//! a clock, and a slot that is used again puts the new thread after the old. These only add edges. An access that is forgotten only loses a report. Memory
 //! that is handed out anew has no history.
 //!
 //! The start and the end of memory count as writes, because the language requires every use to lie between
@@ -53,7 +53,7 @@ mod uninstrumented;
 pub use accesses::{remember, wants_every_access};
 pub use atomics::{
     acquire, acquire_uninstrumented, as_weakened, atomic, clock_of_variable, compiler_fence, fence,
-    is_followed, note_lock, note_unlock, release, stale_load,
+    is_followed, lean_atomic, note_lock, note_unlock, release, stale_load, wants_lean_atomics,
 };
 pub use kernel::{Futex, after_call, before_call, call_kernel};
 pub use lifetimes::{
@@ -70,5 +70,5 @@ pub use shortcuts::{is_redundant, quick_stamp};
 pub use threads::{abandon, after_fork, begin, end, finish_job, learn_handle, leave_routine, take_handle};
 pub use uninstrumented::{
     begin_uninstrumented, begin_unseen_sync, call_uninstrumented, end_uninstrumented, enter_uninstrumented,
-    is_exempt, is_in_uninstrumented, settle,
+    is_exempt, is_in_uninstrumented, is_settled, settle,
 };

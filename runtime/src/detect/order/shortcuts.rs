@@ -70,8 +70,7 @@ fn is_repeat(local: &Local, state: &ThreadState, caller: Caller, address: usize)
 /// The frame's address and its return address stand for the stack.
 #[inline(always)]
 fn place(local: &Local, caller: Caller) -> usize {
-    let outer = stack::frames(caller.frame, stack::on_own_stack(local)).next().map_or(0, |(_, pc)| pc);
-    caller.pc ^ caller.frame << 16 ^ outer << 28
+    caller.pc ^ caller.frame << 16 ^ stack::outer_return_address(local, caller) << 28
 }
 
 #[inline(always)]
@@ -85,7 +84,7 @@ pub fn is_atomic_redundant(access: &Access, state: &ThreadState, clocks: &Thread
     let Access { local, caller, span, .. } = *access;
     let new = ShadowValue::NONE.of_kind(span.kind.has(Kind::WRITE), true).with_bytes(u8::MAX);
     let is_candidate = span.size <= WORD && state.repeats.is_in_long_test();
-    let Some(cells) = SHADOW.find(span.address).filter(|_| is_candidate) else { return false };
-    state.repeats.skips(|| place(local, caller), span.address, local.random_below(u32::MAX))
+    let Some(cells) = is_candidate.then(|| SHADOW.find(span.address)).flatten() else { return false };
+    state.repeats.skips(|| place(local, caller), span.address, state.repeats.random())
         && !cells.any(|old| !old.is_marked() && old.contends_with(new) && !clocks.follows(old))
 }

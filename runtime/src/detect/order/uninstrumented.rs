@@ -10,7 +10,7 @@ use super::mode;
 use crate::platform;
 use crate::state::clocks::keys;
 use crate::state::thread::Local;
-use crate::state::thread_state::CLOCKS;
+use crate::state::thread_state::{CLOCKS, ThreadState};
 
 /// A depth that no balanced calls bring back to 0.
 pub const PERMANENT: u32 = 1 << 30;
@@ -99,10 +99,14 @@ fn is_in_call(local: &Local) -> bool {
 /// starts with this.
 #[inline(always)]
 pub fn settle(local: &Local) {
-    let Some(state) = local.state.get() else { return };
-    if local.context().must_acquire_kernel || CLOCKS.slots.is_inside(state.slot.get()) {
+    if local.state.get().is_some_and(|state| !is_settled(local, state)) {
         settle_slowly(local);
     }
+}
+
+#[inline(always)]
+pub fn is_settled(local: &Local, state: &ThreadState) -> bool {
+    !local.context().must_acquire_kernel && !CLOCKS.slots.is_inside(state.slot.get())
 }
 
 #[inline(never)]

@@ -66,14 +66,18 @@ pub fn await_input(descriptor: usize, flags: usize) -> Option<usize> {
     await_descriptor(descriptor, flags, false)
 }
 
+#[inline(always)]
+pub fn await_room(descriptor: usize, flags: usize) -> Option<usize> {
+    await_descriptor(descriptor, flags, true)
+}
+
 /// For a call that may write less than it is given.
 #[inline(always)]
 pub fn write_some(descriptor: usize, flags: usize, real: impl FnOnce() -> usize) -> usize {
     if !schedule::is_on() {
         return real();
     }
-    await_descriptor(descriptor, flags, true)
-        .unwrap_or_else(|| Descriptor(descriptor as i32).without_blocking(real))
+    await_room(descriptor, flags).unwrap_or_else(|| Descriptor(descriptor as i32).without_blocking(real))
 }
 
 /// For `write` and `send`, which block until all is written. `real` gets the number of bytes that are done.
@@ -83,7 +87,7 @@ pub fn write_all(descriptor: usize, flags: usize, size: usize, real: impl Fn(usi
         return real(0);
     }
     if size <= LEAST_ROOM || flags & DO_NOT_WAIT != 0 || !Descriptor(descriptor as i32).blocks() {
-        return await_descriptor(descriptor, flags, true).unwrap_or_else(|| real(0));
+        return await_room(descriptor, flags).unwrap_or_else(|| real(0));
     }
     let mut done = 0;
     while done < size {
@@ -115,6 +119,13 @@ pub unsafe fn ppoll(entries: usize, count: usize, time: usize) -> Option<usize> 
 #[inline(always)]
 pub fn epoll_wait(descriptor: usize, timeout: usize) -> Option<usize> {
     times_out(|| milliseconds(timeout), &|| Descriptor(descriptor as i32).is_ready(false)).then_some(0)
+}
+
+#[inline(always)]
+pub unsafe fn epoll_pwait2(descriptor: usize, time: usize) -> Option<usize> {
+    // SAFETY: the program's own time.
+    let timeout = || Some(unsafe { time::nanoseconds(time) });
+    times_out(timeout, &|| Descriptor(descriptor as i32).is_ready(false)).then_some(0)
 }
 
 /// If the time runs out, it is set to zero, and the real call then clears the sets.

@@ -6,8 +6,9 @@ mod environment;
 pub(super) mod futex;
 pub(super) mod io;
 pub(super) mod locks;
+pub(super) mod numbered;
 mod thread;
 pub(super) mod time;
 
-pub(super) use environment::{__wrap_getrandom, random_bytes};
+pub(super) use environment::__wrap_getrandom;
 pub(super) use thread::as_step;

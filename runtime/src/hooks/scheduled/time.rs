@@ -109,20 +109,25 @@ fn sleep_until(deadline: impl FnOnce() -> u64) -> Option<c_int> {
     as_step(0, |access| schedule::block(access, Wait::new(WaitKind::SLEEP, 0, deadline()))).map(|_| 0)
 }
 
+/// # Safety
+/// As for `nanoseconds`.
+#[inline(always)]
+pub unsafe fn sleep_on_clock(flags: c_int, time: usize) -> Option<c_int> {
+    const ABSOLUTE: c_int = 1;
+    // SAFETY: by the contract.
+    sleep_until(|| unsafe { if flags & ABSOLUTE != 0 { deadline_at(time) } else { deadline_in(time) } })
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_nanosleep(time: usize, left: usize) -> c_int {
     // SAFETY: the program's own call and pointers.
-    unsafe { sleep_until(|| deadline_in(time)).unwrap_or_else(|| __real_nanosleep(time, left)) }
+    unsafe { sleep_on_clock(0, time).unwrap_or_else(|| __real_nanosleep(time, left)) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __wrap_clock_nanosleep(clock: c_int, flags: c_int, time: usize, left: usize) -> c_int {
-    const ABSOLUTE: c_int = 1;
     // SAFETY: the program's own call and pointers.
-    unsafe {
-        sleep_until(|| if flags & ABSOLUTE != 0 { deadline_at(time) } else { deadline_in(time) })
-            .unwrap_or_else(|| __real_clock_nanosleep(clock, flags, time, left))
-    }
+    unsafe { sleep_on_clock(flags, time).unwrap_or_else(|| __real_clock_nanosleep(clock, flags, time, left)) }
 }
 
 #[unsafe(no_mangle)]

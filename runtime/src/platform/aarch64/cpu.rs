@@ -127,3 +127,9 @@ pub unsafe fn load_128(place: *mut u128) -> u128 {
     // SAFETY: by the contract.
     unsafe { compare_exchange_128(place, 0, 0) }
 }
+
+/// Every processor has the instruction.
+#[inline(always)]
+pub fn with_vector_maximum(work: impl FnOnce()) {
+    work();
+}

@@ -4,10 +4,15 @@ use core::arch::asm;
 
 /// The numbers of system calls.
 pub mod call {
+    pub const ACCEPT: usize = 202;
+    pub const ACCEPT4: usize = 242;
     pub const CLOCK_GETTIME: usize = 113;
+    pub const CLOCK_NANOSLEEP: usize = 115;
     pub const CLONE: usize = 220;
     pub const CLONE3: usize = 435;
     pub const CLOSE: usize = 57;
+    pub const EPOLL_PWAIT: usize = 22;
+    pub const EPOLL_PWAIT2: usize = 441;
     pub const EXIT_GROUP: usize = 94;
     pub const FCNTL: usize = 25;
     pub const FLOCK: usize = 32;
@@ -38,14 +43,25 @@ pub mod call {
     pub const PSELECT6: usize = 72;
     pub const READ: usize = 63;
     pub const READLINKAT: usize = 78;
+    pub const READV: usize = 65;
+    pub const RECVFROM: usize = 207;
+    pub const RECVMSG: usize = 212;
     pub const RT_SIGACTION: usize = 134;
     pub const RT_SIGPROCMASK: usize = 135;
     pub const SCHED_YIELD: usize = 124;
+    pub const SENDMSG: usize = 211;
+    pub const SENDTO: usize = 206;
     pub const STATX: usize = 291;
     pub const TGKILL: usize = 131;
+    pub const TIMERFD_SETTIME: usize = 86;
     pub const WAIT4: usize = 260;
     pub const WAITID: usize = 95;
     pub const WRITE: usize = 64;
+    pub const WRITEV: usize = 66;
+
+    // This processor has no such calls.
+    pub const EPOLL_WAIT: usize = usize::MAX;
+    pub const POLL: usize = usize::MAX - 1;
 }
 
 /// Returns the kernel's result, which is a negated error number on failure.

@@ -1,7 +1,7 @@
 //! Registers and instructions.
 
 use core::arch::asm;
-use core::sync::atomic::AtomicU8;
+use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The bits of an address that loads and stores always ignore.
@@ -110,24 +110,43 @@ pub unsafe fn compare_exchange_128(place: *mut u128, expected: u128, new: u128) 
 /// # Safety
 /// `place` is valid and aligned to 16 bytes.
 pub unsafe fn load_128(place: *mut u128) -> u128 {
-    static HAS_AVX: AtomicU8 = AtomicU8::new(0);
-    // Relaxed: every thread would compute the same answer.
-    if HAS_AVX.load(Relaxed) == 0 {
-        let features: u32;
-        // SAFETY: only reads the processor's features. The compiler reserves rbx, so it is kept.
-        unsafe {
-            asm!("mov {0}, rbx", "cpuid", "mov rbx, {0}", out(reg) _,
-                inout("eax") 1 => _, out("ecx") features, out("edx") _, options(nomem, nostack));
-        }
-        HAS_AVX.store(1 + (features >> 28 & 1) as u8, Relaxed);
-    }
+    const AVX: u32 = 1 << 28;
     // SAFETY: by the contract. Intel and AMD make an aligned vector load atomic if they have AVX.
     unsafe {
-        if HAS_AVX.load(Relaxed) != 2 {
+        if features() & AVX == 0 {
             return compare_exchange_128(place, 0, 0);
         }
         let value: core::arch::x86_64::__m128i;
         asm!("movdqa {}, [{}]", out(xmm_reg) value, in(reg) place, options(nostack));
         core::mem::transmute(value)
     }
+}
+
+/// Runs `work`, compiled for SSE4.1 if the processor has that. AVX would clobber registers that our entries do not save.
+#[inline(always)]
+pub fn with_vector_maximum(work: impl FnOnce()) {
+    const SSE_4_1: u32 = 1 << 19;
+    #[target_feature(enable = "sse4.1")]
+    fn with_sse_4_1(work: impl FnOnce()) {
+        work();
+    }
+    // SAFETY: the processor has the feature.
+    if features() & SSE_4_1 != 0 { unsafe { with_sse_4_1(work) } } else { work() }
+}
+
+/// What the first leaf of `cpuid` gives in ecx, with its lowest bit set.
+#[inline(always)]
+fn features() -> u32 {
+    static FEATURES: AtomicU32 = AtomicU32::new(0);
+    // Relaxed: every thread would compute the same answer.
+    if FEATURES.load(Relaxed) == 0 {
+        let features: u32;
+        // SAFETY: only reads the processor's features. The compiler reserves rbx, so it is kept.
+        unsafe {
+            asm!("mov {0}, rbx", "cpuid", "mov rbx, {0}", out(reg) _,
+                inout("eax") 1 => _, out("ecx") features, out("edx") _, options(nomem, nostack));
+        }
+        FEATURES.store(features | 1, Relaxed);
+    }
+    FEATURES.load(Relaxed)
 }

@@ -4,10 +4,16 @@ use core::arch::asm;
 
 /// The numbers of system calls.
 pub mod call {
+    pub const ACCEPT: usize = 43;
+    pub const ACCEPT4: usize = 288;
     pub const CLOCK_GETTIME: usize = 228;
+    pub const CLOCK_NANOSLEEP: usize = 230;
     pub const CLONE: usize = 56;
     pub const CLONE3: usize = 435;
     pub const CLOSE: usize = 3;
+    pub const EPOLL_PWAIT: usize = 281;
+    pub const EPOLL_PWAIT2: usize = 441;
+    pub const EPOLL_WAIT: usize = 232;
     pub const EXIT_GROUP: usize = 231;
     pub const FCNTL: usize = 72;
     pub const FLOCK: usize = 73;
@@ -32,20 +38,28 @@ pub mod call {
     pub const MPROTECT: usize = 10;
     pub const NANOSLEEP: usize = 35;
     pub const OPENAT: usize = 257;
+    pub const POLL: usize = 7;
     pub const PPOLL: usize = 271;
     pub const PRCTL: usize = 157;
     pub const PRLIMIT: usize = 302;
     pub const PSELECT6: usize = 270;
     pub const READ: usize = 0;
     pub const READLINKAT: usize = 267;
+    pub const READV: usize = 19;
+    pub const RECVFROM: usize = 45;
+    pub const RECVMSG: usize = 47;
     pub const RT_SIGACTION: usize = 13;
     pub const RT_SIGPROCMASK: usize = 14;
     pub const SCHED_YIELD: usize = 24;
+    pub const SENDMSG: usize = 46;
+    pub const SENDTO: usize = 44;
     pub const STATX: usize = 332;
     pub const TGKILL: usize = 234;
+    pub const TIMERFD_SETTIME: usize = 286;
     pub const WAIT4: usize = 61;
     pub const WAITID: usize = 247;
     pub const WRITE: usize = 1;
+    pub const WRITEV: usize = 20;
 }
 
 /// Returns the kernel's result, which is a negated error number on failure.

@@ -1,6 +1,7 @@
 //! A vector clock: for each slot, the first epoch that is not known to be in the past.
 
 use crate::data::shadow_value::SLOTS;
+use crate::platform;
 
 /// Zeros are an empty clock. Entries from `width` on are zero.
 #[repr(C)]
@@ -14,6 +15,20 @@ pub struct Clock {
 /// Raises each entry of `clock` to that of `other`, as far as both reach.
 #[inline(always)]
 pub fn join(clock: &mut [u32], other: &[u32]) {
+    const NARROW: usize = 16;
+    match other.len() {
+        ..=NARROW => raise_each(clock, other),
+        _ => join_wide(clock, other),
+    }
+}
+
+#[inline(never)]
+fn join_wide(clock: &mut [u32], other: &[u32]) {
+    platform::with_vector_maximum(|| raise_each(clock, other));
+}
+
+#[inline(always)]
+fn raise_each(clock: &mut [u32], other: &[u32]) {
     // Epochs fit in 31 bits, and baseline x86-64 compares only signed vectors.
     clock.iter_mut().zip(other).for_each(|(own, &theirs)| *own = (*own as i32).max(theirs as i32) as u32);
 }

@@ -7,6 +7,8 @@ mod kernel;
 pub mod keys;
 mod lock;
 mod objects;
+mod overflow;
+mod shared;
 mod slots;
 #[cfg(test)]
 mod tests;
@@ -20,4 +22,5 @@ use crate::data::shadow_value::SLOTS;
 
 pub use kernel::{KernelObject, Reach, Use};
 pub use objects::Write;
-pub use thread_clocks::{AtomicStep, Effect, SharedClocks, ThreadClocks};
+pub use shared::SharedClocks;
+pub use thread_clocks::{AtomicStep, Effect, ThreadClocks};

@@ -2,6 +2,8 @@
 
 use core::cell::UnsafeCell;
 use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::clock::{self, Clock};
 use super::lock::{Lock, Version};
@@ -33,7 +35,10 @@ pub struct Object {
     /// address choose the branches, so all objects of a granule lie on one path from the root.
     branches: [Option<&'static mut Object>; 2],
     address: usize,
-    size: u16,
+    /// 0 if its variable has been freed, and another may take its place.
+    size: u8,
+    /// Some of what was released to it may be in the overflow clocks.
+    is_partial: bool,
     width: u16,
     /// For the handle of a thread: the ordinal of the last thread to start with it.
     pub owner: u32,
@@ -62,18 +67,51 @@ impl Object {
         self.last_write = Write::default();
     }
 
+    pub fn vacate(&mut self) {
+        self.clear();
+        (self.size, self.owner) = (0, 0);
+    }
+
     /// `None` if there is no memory for a clock that wide.
     #[inline(always)]
-    pub fn join(&mut self, other: &Clock, arena: &Arena) -> Option<()> {
+    pub fn join(&mut self, other: &Clock, memory: Memory<'_>) -> Option<()> {
         if self.epochs().len() < other.epochs().len() {
-            let width = other.epochs().len().next_power_of_two().max(16);
-            let wider = arena.take(width * size_of::<u32>())?.cast();
-            // SAFETY: fresh zeroed memory of that size, which is never freed.
-            clock::join(unsafe { NonNull::slice_from_raw_parts(wider, width).as_mut() }, self.epochs());
-            (self.clock, self.width) = (Some(wider), width as u16);
+            self.widen(other.epochs().len().next_power_of_two().max(16), memory)?;
         }
         clock::join(self.epochs_mut(), other.epochs());
         Some(())
+    }
+
+    #[inline(never)]
+    fn widen(&mut self, width: usize, memory: Memory<'_>) -> Option<()> {
+        let wider = memory.take(width * size_of::<u32>())?.cast();
+        // SAFETY: fresh zeroed memory of that size, which is never freed.
+        clock::join(unsafe { NonNull::slice_from_raw_parts(wider, width).as_mut() }, self.epochs());
+        (self.clock, self.width) = (Some(wider), width as u16);
+        Some(())
+    }
+
+    /// `None` if its clock is not that wide.
+    #[inline(always)]
+    pub fn raise(&mut self, slot: usize, epoch: u32) -> Option<()> {
+        self.epochs_mut().get_mut(slot).map(|entry| *entry = epoch.max(*entry))
+    }
+}
+
+/// Memory for objects and their clocks, for as long as they have `taken` less than `limit` in all.
+#[derive(Clone, Copy)]
+pub struct Memory<'a> {
+    pub arena: &'a Arena,
+    /// Relaxed: a limit that may be passed a little.
+    pub taken: &'a AtomicUsize,
+    pub limit: usize,
+}
+
+impl Memory<'_> {
+    fn take(self, bytes: usize) -> Option<NonNull<u8>> {
+        let place = (self.taken.load(Relaxed) < self.limit).then(|| self.arena.take(bytes))??;
+        self.taken.fetch_add(bytes, Relaxed);
+        Some(place)
     }
 }
 
@@ -83,11 +121,16 @@ struct Bucket {
 }
 
 /// Zeros are an empty table.
-pub struct Objects([Bucket; BUCKETS]);
+pub struct Objects {
+    buckets: [Bucket; BUCKETS],
+    /// Relaxed: the lock of a variable's bucket orders the write that overflowed before the read of it.
+    has_overflowed: AtomicBool,
+}
 
 /// Sole access to the objects at a range, until `unlock`.
 pub struct Locked<'a> {
     lock: &'a Lock,
+    has_overflowed: &'a AtomicBool,
     found: Version,
     first: &'a mut Option<&'static mut Object>,
     address: usize,
@@ -99,7 +142,7 @@ impl Objects {
     #[inline(always)]
     fn bucket(&self, address: usize) -> &Bucket {
         let granule = address / GRANULE;
-        &self.0[granule.wrapping_add(hash::short(granule / BUCKETS, BUCKETS.ilog2())) % BUCKETS]
+        &self.buckets[granule.wrapping_add(hash::short(granule / BUCKETS, BUCKETS.ilog2())) % BUCKETS]
     }
 
     #[inline(always)]
@@ -112,7 +155,8 @@ impl Objects {
         let Bucket { lock, first } = self.bucket(address);
         let found = lock.lock()?;
         // SAFETY: the lock is held.
-        Some(Locked { lock, found, first: unsafe { &mut *first.get() }, address, size })
+        let first = unsafe { &mut *first.get() };
+        Some(Locked { lock, has_overflowed: &self.has_overflowed, found, first, address, size })
     }
 }
 
@@ -128,7 +172,7 @@ impl Locked<'_> {
     pub fn each_overlapping(&mut self, mut visit: impl FnMut(&mut Object)) {
         let (mut path, mut next) = (self.path(), self.first.as_deref_mut());
         while let Some(object) = next {
-            if object.address.wrapping_sub(self.address) < self.size
+            if (object.address.wrapping_sub(self.address) < self.size && object.size != 0)
                 || self.address.wrapping_sub(object.address) < object.size as usize
             {
                 visit(object);
@@ -137,21 +181,69 @@ impl Locked<'_> {
         }
     }
 
-    /// The object of exactly this range, unless it is new and there is no memory for it.
+    /// The first link on the range's path that is empty, or whose object `is_wanted`.
     #[inline(always)]
-    pub fn exact(&mut self, arena: &Arena) -> Option<&mut Object> {
-        let (address, size) = (self.address, self.size as u16);
+    fn find(&mut self, is_wanted: impl Fn(&Object) -> bool) -> Option<&mut Option<&'static mut Object>> {
         let (mut path, mut link) = (self.path(), &mut *self.first);
-        while link.as_ref().is_some_and(|object| (object.address, object.size) != (address, size)) {
+        while link.as_ref().is_some_and(|object| !is_wanted(object)) {
             (link, path) = (&mut link.as_mut()?.branches[path % 2], path / 2);
         }
-        if link.is_none() {
-            // SAFETY: zeros are integers and `None`s.
-            let object = unsafe { arena.make::<Object>() }?;
-            (object.address, object.size) = (address, size);
-            *link = Some(object);
+        Some(link)
+    }
+
+    /// The object of exactly this range, if there is one.
+    #[inline(always)]
+    pub fn existing(&mut self) -> Option<&mut Object> {
+        let range = (self.address, self.size as u8);
+        self.find(|object| (object.address, object.size) == range)?.as_deref_mut()
+    }
+
+    /// The object of exactly this range, unless it is new and there is no memory for it.
+    #[inline(always)]
+    pub fn exact(&mut self, memory: Memory<'_>) -> Option<&mut Object> {
+        match self.existing().map(NonNull::from) {
+            // SAFETY: it is borrowed from `self`. The pointer only ends the borrow for the other arm.
+            Some(mut object) => Some(unsafe { object.as_mut() }),
+            None => self.insert(memory),
         }
-        link.as_deref_mut()
+    }
+
+    #[inline(always)]
+    fn insert(&mut self, memory: Memory<'_>) -> Option<&mut Object> {
+        let identity = (self.address, self.size as u8, self.has_overflowed.load(Relaxed));
+        let link = self.find(|object| object.size == 0)?;
+        if link.is_none() {
+            // SAFETY: fresh memory that is never freed. Zeros are integers and `None`s.
+            *link = Some(unsafe { memory.take(size_of::<Object>())?.cast().as_mut() });
+        }
+        let object = link.as_deref_mut()?;
+        (object.address, object.size, object.is_partial) = identity;
+        Some(object)
+    }
+
+    /// Notes that a release to the range goes to the overflow clocks.
+    pub fn overflow(&mut self) {
+        if !self.has_overflowed.load(Relaxed) {
+            self.has_overflowed.store(true, Relaxed);
+        }
+        self.each_overlapping(|object| object.is_partial = true);
+    }
+
+    /// Whether a release to the range may have gone there.
+    #[inline(always)]
+    pub fn may_have_overflowed(&mut self) -> bool {
+        self.has_overflowed.load(Relaxed) && self.existing().is_none_or(|object| object.is_partial)
+    }
+
+    #[inline(always)]
+    pub fn address(&self) -> usize {
+        self.address
+    }
+
+    /// The version at which the lock was taken.
+    #[inline(always)]
+    pub fn version(&self) -> Version {
+        self.found
     }
 
     #[inline(always)]

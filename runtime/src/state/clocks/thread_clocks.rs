@@ -1,52 +1,13 @@
 //! One thread's clocks, and what each kind of synchronisation does to them.
 
-use super::clock::{self, Clock};
+use super::clock::Clock;
 use super::keys;
 use super::lock::Version;
-use super::objects::{Locked, Objects, Write};
-use super::slots::Slots;
-use crate::data::arena::Arena;
+use super::objects::{Locked, Memory, Write};
+use super::shared::SharedClocks;
 use crate::data::hash;
 use crate::data::shadow_value::ShadowValue;
-
-/// The tables that all threads share. Zeroed, they have no thread and no memory.
-pub struct SharedClocks {
-    pub slots: Slots,
-    objects: Objects,
-    pub arena: Arena,
-}
-
-impl SharedClocks {
-    /// What an acquire of the range would get, unless a clock is wider than that.
-    pub fn copy_of_object<const WIDTH: usize>(&self, address: usize, size: usize) -> Option<[u32; WIDTH]> {
-        let (mut locked, mut copy, mut fits) = (self.objects.lock(address, size)?, [0; WIDTH], true);
-        locked.each_overlapping(|object| {
-            fits &= object.epochs().len() <= WIDTH;
-            clock::join(&mut copy, object.epochs());
-        });
-        locked.unlock(false);
-        fits.then_some(copy)
-    }
-
-    /// The memory of an atomic variable has been handed out anew.
-    pub fn forget_object(&self, address: usize, size: usize) {
-        if let Some(mut locked) = self.objects.lock(address, size) {
-            locked.each_overlapping(|object| object.clear());
-            locked.unlock(true);
-        }
-    }
-
-    /// Whether an atomic write to the range is on record.
-    pub fn has_been_written(&self, address: usize, size: usize) -> bool {
-        let Some(mut locked) = self.objects.lock(address, size) else { return false };
-        let mut is_written = false;
-        locked.each_overlapping(|object| {
-            is_written |= object.last_write.epoch != 0 || object.epochs().iter().any(|&epoch| epoch != 0);
-        });
-        locked.unlock(false);
-        is_written
-    }
-}
+use crate::wire::Order;
 
 /// What an atomic operation does to order.
 #[derive(Clone, Copy, Debug, Default)]
@@ -76,12 +37,14 @@ pub trait AtomicStep {
     fn write(&mut self) -> Effect;
 }
 
-/// A cached read: the thread has joined the object's clock at this version.
+/// The thread has joined the object's clock at this version, and need not do so again.
 #[derive(Clone, Copy)]
 struct Seen {
     place: (usize, usize),
     version: Version,
     acquired: bool,
+    /// What `ThreadClocks::learned` was when the thread last released to it, or 0.
+    released: u64,
 }
 
 /// Zeros are the clocks of a thread that has not begun.
@@ -96,7 +59,9 @@ pub struct ThreadClocks {
     /// The versions of `known` at the last `release_free` and the last `order_before_all`.
     version_freed: u64,
     version_before_all: u64,
-    seen: [Seen; 16],
+    /// How many of the versions of `known` only began a new epoch.
+    advances: u64,
+    seen: [Seen; 32],
     /// What happened before, by any means.
     known: Clock,
     /// What happened before by spawning alone, and so does in every schedule.
@@ -198,6 +163,13 @@ impl ThreadClocks {
     #[inline(always)]
     pub fn advance(&mut self, shared: &SharedClocks, releases: bool) {
         self.known.raise(self.slot, shared.slots.advance(self.slot, releases));
+        self.advances += 1;
+    }
+
+    /// Grows whenever the thread may have learned something of another. It is never 0.
+    #[inline(always)]
+    fn learned(&self) -> u64 {
+        self.known.version() - self.advances + 1
     }
 
     /// If the thread has entered uninstrumented code, accounts for what that may have synchronised. The
@@ -226,27 +198,22 @@ impl ThreadClocks {
     }
 
     #[inline(always)]
-    fn join_objects(
-        &mut self,
-        locked: &mut Locked<'_>,
-        acquires: bool,
-        mut on_write: impl FnMut(&Self, Write),
-    ) {
-        locked.each_overlapping(|object| {
-            on_write(self, object.last_write);
-            if acquires { &mut self.known } else { &mut self.unacquired }.join(object.epochs());
-        });
+    fn join_objects(&mut self, shared: &SharedClocks, locked: &mut Locked<'_>, acquires: bool) {
+        let clock = if acquires { &mut self.known } else { &mut self.unacquired };
+        locked.each_overlapping(|object| clock.join(object.epochs()));
+        if locked.may_have_overflowed() {
+            shared.overflow.acquire(locked.address(), clock);
+        }
     }
 
-    /// Performs an atomic operation. If a table is full or stuck, the thread counts as being in
-    /// uninstrumented code.
+    /// Performs an atomic operation. If a table is stuck, the thread counts as being in uninstrumented code.
     #[inline(always)]
     pub fn atomic(&mut self, shared: &SharedClocks, address: usize, size: usize, step: &mut impl AtomicStep) {
         // The index is a hash, because the two ends of a queue are often a power of two apart.
-        let index = hash::short(address, 8) % self.seen.len();
+        let (place, index) = ((address, size), hash::short(address, 8) % self.seen.len());
         let seen = self.seen[index];
         // A waiting loop needs no lock for as long as nobody writes.
-        if seen.place == (address, size)
+        if seen.place == place
             && let Some(effect) = step.try_read()
             && (seen.acquired || !effect.acquires)
             && shared.objects.version(address) == seen.version
@@ -259,56 +226,84 @@ impl ThreadClocks {
             step.try_read().unwrap_or_else(|| step.write());
             return;
         };
-        if let Some(effect) = step.try_read() {
-            self.join_objects(&mut locked, effect.acquires, |own, write| step.read_from(own, write));
-            let version = locked.unlock(false);
-            self.seen[index] = Seen { place: (address, size), version, acquired: effect.acquires };
-            self.acquire_uninstrumented(shared, effect.acquires);
+        let is_unchanged = seen.place == place && seen.version == locked.version();
+        let (read, had_acquired) = (step.try_read(), is_unchanged && seen.acquired);
+        let intent = read.unwrap_or_else(|| step.intent());
+        if intent.reads {
+            locked.each_overlapping(|object| step.read_from(self, object.last_write));
+            if !is_unchanged || (intent.acquires && !had_acquired) {
+                self.join_objects(shared, &mut locked, intent.acquires);
+            }
+        }
+        let acquired = had_acquired || intent.acquires;
+        if read.is_some() {
+            let released = if is_unchanged { seen.released } else { 0 };
+            self.seen[index] = Seen { place, version: locked.unlock(false), acquired, released };
+            self.acquire_uninstrumented(shared, intent.acquires);
             return step.check(self, false);
         }
-        let intent = step.intent();
         if intent.reads {
-            self.join_objects(&mut locked, intent.acquires, |own, write| step.read_from(own, write));
             self.acquire_uninstrumented(shared, intent.acquires);
         }
         step.check(self, true);
+        let is_in_step = had_acquired && seen.released == self.learned();
         let signature = step.signature();
-        if self.write_to(shared, &mut locked, intent, signature).is_none() {
-            shared.slots.enter(self.slot);
-        }
+        let is_relaxed =
+            |write: Write| write.order.base() == Order::RELAXED && !write.order.is_chosen_by_std();
+        let memory = shared.memory_for_atomic(signature.is_some_and(is_relaxed));
+        let is_noted = self.write_to(shared, &mut locked, memory, intent, signature, is_in_step);
+        let released = if intent.releases && is_noted { self.learned() } else { 0 };
         let done = step.write();
         if done.acquires && !intent.acquires {
-            self.join_objects(&mut locked, true, |_, _| ());
+            self.join_objects(shared, &mut locked, true);
         }
-        locked.unlock(true);
+        // A store has not joined what it leaves in the object.
+        let place = if intent.reads || is_unchanged { place } else { (0, 0) };
+        self.seen[index] = Seen { place, version: locked.unlock(true), acquired, released };
         if done.reads {
             self.acquire_uninstrumented(shared, done.acquires);
         }
     }
 
+    /// The object `is_in_step` if its clock equals `known` in every other slot. Returns false if the write has gone
+    /// to the overflow clocks.
     #[inline(always)]
     fn write_to(
         &mut self,
         shared: &SharedClocks,
         locked: &mut Locked<'_>,
+        memory: Memory<'_>,
         effect: Effect,
         signature: Option<Write>,
-    ) -> Option<()> {
-        let object = locked.exact(&shared.arena)?;
-        let has_released_here = object.epochs().get(self.slot).is_some_and(|&epoch| epoch > self.first_epoch);
-        if !effect.continues && (effect.releases || !(effect.continues_own && has_released_here)) {
-            object.clear();
-        }
-        if let Some(signature) = signature {
-            let epoch = shared.slots.epoch(self.slot);
-            let released = if effect.releases { epoch + 1 } else { self.fenced_until };
-            object.last_write = Write { slot: self.slot as u32, epoch, released, ..signature };
-        }
+        is_in_step: bool,
+    ) -> bool {
+        let epoch = shared.slots.epoch(self.slot);
         // Blame must tell the accesses before a relaxed write from those after it.
         if effect.releases || signature.is_some() {
             self.advance(shared, effect.releases);
         }
-        object.join(if effect.releases { &self.known } else { &self.fenced }, &shared.arena)
+        let released = if effect.releases { &self.known } else { &self.fenced };
+        let noted = locked.exact(memory).and_then(|object| {
+            let is_raised =
+                is_in_step && effect.releases && object.raise(self.slot, released.of(self.slot)).is_some();
+            let has_released_here =
+                || object.epochs().get(self.slot).is_some_and(|&epoch| epoch > self.first_epoch);
+            let continues =
+                effect.continues || (effect.continues_own && !effect.releases && has_released_here());
+            if !is_raised && !continues {
+                object.clear();
+            }
+            if let Some(signature) = signature {
+                let released = if effect.releases { epoch + 1 } else { self.fenced_until };
+                object.last_write = Write { slot: self.slot as u32, epoch, released, ..signature };
+            }
+            if is_raised { Some(()) } else { object.join(released, memory) }
+        });
+        if noted.is_none() && !released.epochs().is_empty() {
+            locked.overflow();
+            shared.overflow.release(locked.address(), released);
+        }
+        noted.is_some()
     }
 
     /// Performs a load of a store that has since been overwritten, and that had `released` this much.
@@ -344,14 +339,9 @@ impl ThreadClocks {
     /// Before an unlock, or whatever else hands over through `address`.
     pub fn release(&mut self, shared: &SharedClocks, address: usize) {
         let effect = Effect { releases: true, continues: true, ..Effect::default() };
-        let noted = shared.objects.lock(address, 1).and_then(|mut locked| {
-            let noted = self.write_to(shared, &mut locked, effect, None);
-            locked.unlock(true);
-            noted
-        });
-        if noted.is_none() {
-            shared.slots.enter(self.slot);
-        }
+        let Some(mut locked) = shared.objects.lock(address, 1) else { return shared.slots.enter(self.slot) };
+        self.write_to(shared, &mut locked, shared.memory(), effect, None, false);
+        locked.unlock(true);
     }
 
     /// After a lock has been taken.
@@ -362,7 +352,7 @@ impl ThreadClocks {
 
     fn join_object(&mut self, shared: &SharedClocks, address: usize) {
         let Some(mut locked) = shared.objects.lock(address, 1) else { return shared.slots.enter(self.slot) };
-        self.join_objects(&mut locked, true, |_, _| ());
+        self.join_objects(shared, &mut locked, true);
         locked.unlock(false);
     }
 
@@ -378,7 +368,8 @@ impl ThreadClocks {
         self.advance(shared, false);
         self.version_freed = self.known.version();
         let noted = shared.objects.lock(keys::frees(self.slot), 1).and_then(|mut locked| {
-            let noted = locked.exact(&shared.arena).and_then(|frees| frees.join(&self.known, &shared.arena));
+            let noted =
+                locked.exact(shared.memory()).and_then(|frees| frees.join(&self.known, shared.memory()));
             locked.unlock(true);
             noted
         });
@@ -412,7 +403,7 @@ impl ThreadClocks {
         self.join_object(shared, keys::detached(handle));
         self.release(shared, keys::second_detached(handle));
         if let Some(mut locked) = shared.objects.lock(keys::detached(handle), 1) {
-            locked.exact(&shared.arena).into_iter().for_each(|object| object.owner = ordinal);
+            locked.exact(shared.memory()).into_iter().for_each(|object| object.owner = ordinal);
             locked.unlock(true);
         }
     }
@@ -425,7 +416,7 @@ impl ThreadClocks {
         let mut has_started = false;
         locked.each_overlapping(|object| has_started = object.owner == child);
         if !has_started {
-            self.join_objects(&mut locked, true, |_, _| ());
+            self.join_objects(shared, &mut locked, true);
         }
         locked.unlock(false);
         if has_started {

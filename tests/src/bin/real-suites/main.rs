@@ -1,4 +1,4 @@
-//! Runs the tests that published crates ship under two presets, and prints a Markdown table.
+//! Runs the tests that published crates ship under each preset, and prints a Markdown table.
 
 mod suite;
 mod trial;
@@ -18,6 +18,12 @@ use trial::Trial;
 struct Arguments {
     /// The crates to run [default: all of suites.toml]
     crates: Vec<String>,
+    /// Run `explore`, with so many schedules for each test, in place of `test`
+    #[arg(long, value_name = "SCHEDULES")]
+    explore: Option<u32>,
+    /// The presets to run
+    #[arg(long, value_delimiter = ',', default_value = "strict,weak-memory")]
+    presets: Vec<String>,
     /// Always run `cargo test`, and ThreadSanitizer too. Otherwise the first runs only to explain a failure
     #[arg(long)]
     peers: bool,
@@ -33,7 +39,7 @@ struct Arguments {
 }
 
 fn main() -> Result<()> {
-    let Arguments { crates, peers, limit, tool, directory } = Arguments::parse();
+    let Arguments { crates, explore, presets, peers, limit, tool, directory } = Arguments::parse();
     let mut suites = suite::all()?;
     for name in &crates {
         ensure!(suites.iter().any(|suite| suite.name == *name), "there is no suite `{name}`");
@@ -42,21 +48,23 @@ fn main() -> Result<()> {
     let (root, tool) = (std::path::absolute(directory)?, chosen_tool(tool)?);
     let tsan = peers.then(ThreadSanitizer::prepare).transpose()?;
 
-    println!("| Crate | `strict` | `weak-memory` | `cargo test` | ThreadSanitizer |\n|---|---|---|---|---|");
+    let rule = "|---".repeat(presets.len() + 3);
+    println!("| Crate | `{}` | `cargo test` | ThreadSanitizer |\n{rule}|", presets.join("` | `"));
     let mut faults = Vec::new();
     for suite in &suites {
         for profile in ["test"].into_iter().chain(suite.release.then_some("release")) {
             let directory = suite.fetch(&root)?;
             let trial = Trial { suite, profile, directory, root: &root, limit_seconds: limit };
-            let ours = [trial.ours(&tool, "strict")?, trial.ours(&tool, "weak-memory")?];
+            let ours: Vec<_> =
+                presets.iter().map(|preset| trial.ours(&tool, preset, explore)).collect::<Result<_>>()?;
             let is_whole = ours.iter().all(|finding| finding.is_whole);
             let plain = (peers || !is_whole).then(|| trial.plain()).transpose()?;
             let sanitized = tsan.as_ref().map(|tsan| trial.sanitized(tsan)).transpose()?;
 
             let flag = if profile == "release" { " `--release`" } else { "" };
             let title = format!("{} {}{flag}", suite.name, suite.version);
-            let columns = [Some(&ours[0]), Some(&ours[1]), plain.as_ref(), sanitized.as_ref()];
-            let cells = columns.map(|finding| finding.map_or("", |finding| &finding.cell));
+            let columns = ours.iter().map(Some).chain([plain.as_ref(), sanitized.as_ref()]);
+            let cells: Vec<&str> = columns.map(|finding| finding.map_or("", |it| &it.cell)).collect();
             println!("| {title} | {} |", cells.join(" | "));
 
             if ours.iter().any(|finding| finding.untraced > 0) {

@@ -56,12 +56,12 @@ impl Trial<'_> {
     }
 
     /// Builds first, so that only the tests are timed, and the compiling of doctests. `None` if that fails.
-    fn run(&self, tool: &Command, name: &str, options: &[&OsStr]) -> Result<Option<Run>> {
+    fn run(&self, tool: &Command, name: &str, arguments: &[&OsStr]) -> Result<Option<Run>> {
         let log = self.file(name, "log");
-        let test = |limit: u32, options: &[&OsStr]| -> Result<Run> {
+        let test = |limit: u32, arguments: &[&OsStr]| -> Result<Run> {
             let mut command = Command::new("timeout");
             command.args(["--signal=INT", "--kill-after=10", &limit.to_string()]).arg(tool.get_program());
-            command.args(["test", "--profile", self.profile]).args(options).args(self.suite.arguments());
+            command.args(arguments).args(["--profile", self.profile]).args(self.suite.arguments());
             command.env("CARGO_TARGET_DIR", self.root.join("target")).current_dir(&self.directory);
             command.envs(tool.get_envs().filter_map(|(name, value)| Some((name, value?))));
             // A pipe would stay open for as long as any process that a test left behind.
@@ -71,16 +71,23 @@ impl Trial<'_> {
             Ok(Run { log: String::from_utf8_lossy(&fs_err::read(&log)?).into_owned(), code, seconds })
         };
         let no_limit = 0;
-        let is_built = test(no_limit, &["--no-run".as_ref()])?.code == Some(0);
-        is_built.then(|| test(self.limit_seconds, options)).transpose()
+        let is_built = test(no_limit, &["test".as_ref(), "--no-run".as_ref()])?.code == Some(0);
+        is_built.then(|| test(self.limit_seconds, arguments)).transpose()
     }
 
-    pub fn ours(&self, tool: &Path, preset: &str) -> Result<Finding> {
-        let json = self.file(preset, "json");
+    /// Runs `test`, or `explore` with so many `schedules`.
+    pub fn ours(&self, tool: &Path, preset: &str, schedules: Option<u32>) -> Result<Finding> {
+        let runs = schedules.map(|schedules| format!("--runs={schedules}"));
+        let (command, effort) = match &runs {
+            Some(runs) => ("explore", vec![runs.as_str(), "--duration=2s"]),
+            None => ("test", vec!["--fresh"]),
+        };
+        let name = format!("{command}.{preset}");
+        let json = self.file(&name, "json");
         _ = std::fs::remove_file(&json);
-        let options =
-            ["--fresh".as_ref(), "--preset".as_ref(), preset.as_ref(), "--json".as_ref(), json.as_ref()];
-        let Some(run) = self.run(&Command::new(tool), preset, &options)? else {
+        let words = [command].into_iter().chain(effort).chain(["--preset", preset, "--json"]);
+        let arguments: Vec<&OsStr> = words.map(OsStr::new).chain([json.as_ref()]).collect();
+        let Some(run) = self.run(&Command::new(tool), &name, &arguments)? else {
             return Ok(unfinished(NOT_BUILT));
         };
         let Ok(text) = std::fs::read(json) else { return Ok(unfinished("left no result")) };
@@ -88,17 +95,24 @@ impl Trial<'_> {
         let count =
             |wanted: fn(Status) -> bool| outcome.tests.iter().filter(|test| wanted(test.status)).count();
         let (passed, failed) = (count(|status| status == Status::Passed), count(Status::is_failure));
+        let explorations = || outcome.tests.iter().filter_map(|test| test.exploration.as_ref());
+        let escaped = explorations().filter(|exploration| exploration.not_explored.is_some()).count();
         let counts = [
             (passed, "passed"),
             (failed, "failed"),
+            (explorations().count() - escaped, "explored"),
+            (escaped, "not explored"),
             (outcome.races.len(), "reported"),
             (outcome.suppressed.len(), "known"),
             (outcome.warnings.len(), "warned"),
         ];
+        // `cargo test` cannot tell whose fault a failure in a chosen schedule is.
+        let fails_anyway =
+            outcome.tests.iter().any(|test| test.status.is_failure() && test.schedule.is_none());
         Ok(Finding {
             cell: cell(&counts, &run),
             passed,
-            is_whole: passed > 0 && failed == 0 && !outcome.build_failed && !outcome.interrupted,
+            is_whole: passed > 0 && !fails_anyway && !outcome.build_failed && !outcome.interrupted,
             untraced: outcome.races.iter().filter(|race| !self.is_traced(race)).count(),
         })
     }
@@ -119,7 +133,7 @@ impl Trial<'_> {
     }
 
     fn with_cargo(&self, cargo: &Command, name: &str) -> Result<Finding> {
-        let Some(run) = self.run(cargo, name, &["--no-fail-fast".as_ref()])? else {
+        let Some(run) = self.run(cargo, name, &["test".as_ref(), "--no-fail-fast".as_ref()])? else {
             return Ok(unfinished(NOT_BUILT));
         };
         let total = |word: usize| -> usize {

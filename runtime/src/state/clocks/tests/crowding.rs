@@ -1,19 +1,19 @@
 //! More atomics than the table of objects has buckets.
 
 use super::replayer::zeroed;
-use crate::data::arena::Arena;
-use crate::state::clocks::objects::Objects;
+use crate::state::clocks::SharedClocks;
 
 #[test]
 fn each_atomic_finds_all_that_overlap_it_and_no_other() {
     const ATOMICS: u32 = 600_000;
-    // SAFETY: both say so.
-    let (objects, arena): (Box<Objects>, Box<Arena>) = unsafe { (zeroed(), zeroed()) };
-    arena.allow(usize::MAX);
+    // SAFETY: it says so.
+    let shared: Box<SharedClocks> = unsafe { zeroed() };
+    shared.arena.allow(usize::MAX);
+    let objects = &shared.objects;
     let address = |atomic: u32| atomic as usize * 4144;
     for (size, atomic) in [8, 4].into_iter().flat_map(|size| (0..ATOMICS).map(move |atomic| (size, atomic))) {
         let mut locked = objects.lock(address(atomic), size).unwrap();
-        locked.exact(&arena).unwrap().owner += atomic;
+        locked.exact(shared.memory()).unwrap().owner += atomic;
         locked.unlock(true);
     }
     for atomic in 0..ATOMICS {

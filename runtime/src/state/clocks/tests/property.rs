@@ -32,7 +32,14 @@ fn compare(features: Features, limits: impl Fn(usize) -> Limits) -> (usize, usiz
 
 fn ample(seed: usize) -> Limits {
     let (keeps_sites, blames) = (seed & 1 != 0, seed & 2 != 0);
-    Limits { fresh_slots: 32, most_slots: 32, clock_bytes: 1 << 20, keeps_sites, blames }
+    Limits {
+        fresh_slots: 32,
+        most_slots: 32,
+        clock_bytes: 1 << 20,
+        atomics_bytes: 1 << 20,
+        keeps_sites,
+        blames,
+    }
 }
 
 fn tiny(seed: usize) -> Limits {
@@ -57,6 +64,11 @@ fn unknown_code_only_hides_races() {
 #[test]
 fn full_tables_only_hide_races() {
     assert_share(compare(PLAIN, tiny), 70);
+}
+
+#[test]
+fn atomics_that_share_a_clock_only_hide_races() {
+    assert_share(compare(PLAIN, |seed| Limits { atomics_bytes: seed % 5 * 64, ..ample(seed) }), 90);
 }
 
 #[test]

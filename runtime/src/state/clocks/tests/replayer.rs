@@ -21,6 +21,7 @@ pub struct Limits {
     pub fresh_slots: usize,
     pub most_slots: usize,
     pub clock_bytes: usize,
+    pub atomics_bytes: usize,
     pub keeps_sites: bool,
     pub blames: bool,
 }
@@ -54,6 +55,7 @@ impl Replayer {
         self.shadow.replace(MEMORY, WORDS * WORD, ShadowValue::NONE, &self.arena, |_, _| ());
         // SAFETY: it says so.
         unsafe { (&raw mut self.shared.slots).write_bytes(0, 1) };
+        self.shared.overflow.clear();
         self.base += 0x400;
         self.is_exposed.set(false);
         let calls = [keys::ALL_CALLS, keys::VISIBLE_CALLS];
@@ -65,6 +67,7 @@ impl Replayer {
             .for_each(|key| self.shared.forget_object(key, 1));
         let shared = &*self.shared;
         shared.arena.allow(limits.clock_bytes);
+        shared.allow_atomics(limits.atomics_bytes);
         let (mut threads, mut reports) = (vec![Thread::begin(shared, None, limits)], Vec::new());
         for (index, event) in
             events.iter().enumerate().filter(|(_, event)| !event.is_hidden && event.actor() == event.thread)
