@@ -49,6 +49,15 @@ fn weak_memory_holds_in_an_optimised_build() {
 }
 
 #[test]
+fn long_tests_keep_their_order_and_their_blame() {
+    let shapes = Project::fixture("shapes");
+    shapes.expect_races("test --runs 1 --test long", |_| false);
+    let races = shapes
+        .expect_races("test --runs 1 --test long --preset weak-memory", |name| name.starts_with("weak_"));
+    assert!(races.iter().all(|race| race.blame[0].needs == "Release"), "{races:?}");
+}
+
+#[test]
 fn every_weakened_ordering_is_caught() {
     Project::fixture("mutation")
         .expect_races("test --fresh --preset weak-memory", |name| !name.ends_with("unchanged"));

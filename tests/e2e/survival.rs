@@ -110,3 +110,14 @@ fn a_large_frame_does_not_step_over_the_guard_of_its_stack() {
         #[test] fn overflows() { _ = std::thread::Builder::new().stack_size(1 << 16).spawn(large).unwrap().join() }"#;
     Project::new("", test).hunt("test --lib").exiting(101).saying("has overflowed its stack");
 }
+
+#[test]
+fn a_test_that_needs_its_stack_as_small_as_it_asked_is_excused() {
+    let test = r#"fn large() { std::hint::black_box(&mut [0u8; 1 << 21]); }
+        #[test] #[ignore] fn overflows() { std::thread::Builder::new().stack_size(1 << 20).spawn(large).unwrap().join().unwrap() }
+        #[test] fn child_overflows() {
+            let child = std::process::Command::new(std::env::current_exe().unwrap()).arg("--ignored").output();
+            assert!(!child.unwrap().status.success());
+        }"#;
+    Project::new("", test).hunt("test --lib --runs 1").exiting(0).saying("1 passed only undisturbed");
+}

@@ -75,7 +75,7 @@ fn a_race_that_only_the_first_run_has_is_reported() {
 fn a_deadlock_under_delays_fails_with_each_threads_stack() {
     let run = hunt_until("--test cases opposite_orders --stress --duration 2s --seed 7", 101);
     assert_eq!(
-        run.text.matches("locks_in_opposite_orders::{closure#0} tests/cases.rs").count(),
+        run.text.matches("locks_in_opposite_orders::{closure} tests/cases.rs").count(),
         3,
         "{}",
         run.text
@@ -108,7 +108,7 @@ fn a_wait_with_a_limit_is_no_deadlock() {
 #[test]
 fn an_assertion_under_delays_is_counted_and_can_be_made_to_fail() {
     let line = "--test cases delayed::assertion --runs 2";
-    hunt(line).exiting(0).saying("; 1 passed only without delays");
+    hunt(line).exiting(0).saying("; 1 passed only undisturbed");
     hunt(&format!("{line} --set KCSAN_FAIL_UNDER_DELAYS=y")).exiting(101).saying("repeat it: ");
 }
 

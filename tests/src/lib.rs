@@ -1,5 +1,6 @@
 //! What the end-to-end tests and the measurements share.
 
+pub mod cost;
 pub mod tsan;
 
 use std::path::{Path, PathBuf};

@@ -198,7 +198,7 @@ fn verdict(outcome: &Outcome) -> String {
     };
     let disturbed = match with(|test| test.under_delays.is_some() && !test.status.is_failure()) {
         0 => String::new(),
-        number => format!("; {number} passed only without delays"),
+        number => format!("; {number} passed only undisturbed"),
     };
     let ending = if outcome.interrupted { "; interrupted" } else { "" };
     line(

@@ -14,7 +14,7 @@ pub(crate) mod schedule;
 mod sentences;
 pub(crate) mod settings;
 mod short_name;
-mod stacks;
+pub(crate) mod stacks;
 
 pub use self::context::*;
 pub use self::frame::*;

@@ -53,7 +53,7 @@ fn folded(run: &[Frame]) -> String {
     format!("... {} frames in {}, up to {outermost}", run.len(), packages.join(", "))
 }
 
-pub(super) fn short_name(frame: &Frame) -> String {
+pub(crate) fn short_name(frame: &Frame) -> String {
     let name = short(&frame.function);
     if frame.function.ends_with('}') { name + "::{closure}" } else { name }
 }

@@ -23,6 +23,16 @@ use crate::wire::{Kind, limitation};
 /// libc calls destructors in this many rounds at most.
 const LAST_EXIT_ROUND: usize = 4;
 
+/// # Safety
+/// As for [`platform::with_larger_stack`].
+unsafe fn with_stack(attributes: usize, create: impl Fn(usize) -> c_int) -> c_int {
+    match Session::get().is_some_and(|session| session.plan.keeps_stacks != 0) {
+        true => create(attributes),
+        // SAFETY: by the contract.
+        false => unsafe { platform::with_larger_stack(attributes, create) },
+    }
+}
+
 type Routine = unsafe extern "C" fn(usize) -> usize;
 type Create =
     unsafe extern "C" fn(handle: *mut usize, attributes: usize, routine: Routine, argument: usize) -> c_int;
@@ -82,9 +92,7 @@ unsafe extern "C" fn create_for_library(
         }
         create(
             |routine, argument| {
-                platform::with_larger_stack(attributes, |attributes| {
-                    real(handle, attributes, routine, argument)
-                })
+                with_stack(attributes, |attributes| real(handle, attributes, routine, argument))
             },
             handle,
             routine,
@@ -104,9 +112,7 @@ pub(super) unsafe extern "C" fn __wrap_pthread_create(
     // SAFETY: the program's own call.
     unsafe {
         let real = |routine, argument| {
-            platform::with_larger_stack(attributes, |attributes| {
-                __real_pthread_create(handle, attributes, routine, argument)
-            })
+            with_stack(attributes, |attributes| __real_pthread_create(handle, attributes, routine, argument))
         };
         create(real, handle, routine, argument, platform::caller())
     }

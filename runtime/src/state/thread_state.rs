@@ -33,7 +33,6 @@ pub struct Poll {
 /// The epochs of another slot that the thread has learned of through an operation that is `Relaxed`.
 #[derive(Clone, Copy, Default)]
 pub struct RelaxedRead {
-    pub address: usize,
     pub slot: u32,
     pub from: u32,
     pub until: u32,
@@ -59,6 +58,8 @@ pub struct ThreadState {
     pub is_fenced: Cell<bool>,
     /// A release fence has run at all.
     pub has_fenced: Cell<bool>,
+    /// The epoch after the thread's last write whose own ordering releases.
+    pub released_until: Cell<u32>,
     pub relaxed_read: Cell<RelaxedRead>,
     /// Blocks that the thread has allocated.
     pub allocations: Cell<u32>,

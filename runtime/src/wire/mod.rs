@@ -89,7 +89,8 @@ pub struct Plan {
     pub target_count: u32,
     /// One of [`schedule::mode`].
     pub scheduling: u32,
-    pub unused: u32,
+    /// Threads get only the stack that they ask for, so that a test which expects an overflow passes.
+    pub keeps_stacks: u32,
 }
 
 /// Bits of [`Header::limitations`]: why a process could not prove races by order, or not all of them.

@@ -12,6 +12,7 @@ use kcsan_runtime::wire::schedule::{Action, WaitKind};
 
 pub(crate) use self::named_step::NamedStep;
 use self::named_step::ThreadNames;
+use crate::model::stacks::short_name;
 
 /// Of the threads that are stuck, so many are shown.
 const MOST_STUCK: usize = 16;
@@ -37,7 +38,7 @@ pub(crate) fn stuck_threads(steps: &[NamedStep]) -> String {
         };
         _ = writeln!(text, "\n{} {state}, at:", names.of_thread(named.step.thread));
         for frame in named.frames.iter().filter(|frame| !frame.is_std()).take(MOST_FRAMES) {
-            _ = writeln!(text, " {} {}", frame.function, named_step::position(frame));
+            _ = writeln!(text, " {} {}", short_name(frame), named_step::position(frame));
             text.extend(
                 frame.source.iter().map(|source| format!("  {:>5} | {source}\n", frame.line.unwrap_or(0))),
             );

@@ -93,7 +93,7 @@ impl<'r, 'a> Weakening<'r, 'a> {
         let (mut generator, mut steps, mut passes) = (this.generator(), 0, 0);
         let _pinned = this.control.server.pin();
         while this.schedules < most && (effort.runs.is_some() || steps < STEPS * effort.stress_level()) {
-            let schedule = Self::next(&mut generator);
+            let schedule = Self::next(&mut generator, &this.control);
             let run = this.control.run(&schedule);
             if matches!(run.verdict, Verdict::Escaped(_))
                 || run.summary.met_outside != 0
@@ -101,7 +101,7 @@ impl<'r, 'a> Weakening<'r, 'a> {
             {
                 return Ok(None);
             }
-            generator.note(&schedule.request, &run.summary, run.verdict == Verdict::Passed);
+            generator.note(&schedule.request, &run.summary);
             generator.preemptible.extend(this.control.new_preemptible_sites());
             this.record_races(&run);
             passes += u32::from(run.verdict == Verdict::Passed);
@@ -118,8 +118,8 @@ impl<'r, 'a> Weakening<'r, 'a> {
         generator
     }
 
-    fn next(generator: &mut Generator) -> Schedule {
-        let mut schedule = generator.next();
+    fn next(generator: &mut Generator, executor: &Executor<'_, '_>) -> Schedule {
+        let mut schedule = generator.next(executor.longest_pass);
         (schedule.request.watched_site, schedule.request.most_steps) = (0, STEPS / 2);
         schedule
     }
@@ -137,9 +137,9 @@ impl<'r, 'a> Weakening<'r, 'a> {
         let mut executor = Executor::start(runner, job, self.control.limits, targets)?.without_atomic_sites();
         let _pinned = (executor.server.pin(), self.control.server.pin());
         for _ in (0..self.schedules).take_while(|_| !interrupt::is_requested()) {
-            let schedule = Self::next(&mut generator);
+            let schedule = Self::next(&mut generator, &executor);
             let run = executor.run(&schedule);
-            generator.note(&schedule.request, &run.summary, run.verdict == Verdict::Passed);
+            generator.note(&schedule.request, &run.summary);
             let (races, has_failed) = (executor.new_races(&run), matches!(run.verdict, Verdict::Failed(_)));
             let script = (has_failed || !races.is_empty()).then(|| executor.decisions(&run)).flatten();
             let Some(script) = script else { continue };

@@ -53,7 +53,7 @@ pub(crate) struct Executor<'r, 'a> {
     pub(crate) job: &'r Job<'a>,
     pub(crate) server: ForkServer,
     pub(crate) limits: Limits,
-    /// See [`verdict::judge`].
+    /// The most steps of a schedule that has passed, or 0.
     pub(crate) longest_pass: u32,
     /// The sites that are not known to be contended yet, by their places in the table.
     sites: HashMap<u32, (SiteRecord, Modules)>,
@@ -92,6 +92,9 @@ impl<'r, 'a> Executor<'r, 'a> {
         let limits = Limits { time: self.limits.time + extra * 20, blocked: self.limits.blocked + extra };
         let Execution { end, summary, events } = self.server.run(schedule, limits);
         let verdict = verdict::judge(end, &summary, self.job.should_panic, self.longest_pass);
+        if verdict == Verdict::Passed {
+            self.longest_pass = self.longest_pass.max(summary.steps);
+        }
         let (races, suspects, steps) = Default::default();
         let mut run = Run { verdict, summary, end, races, suspects, steps, crash: None };
         for event in events {

@@ -44,8 +44,6 @@ pub(crate) struct Generator {
     patience_for: Option<Duration>,
     pub(crate) preemptible: Vec<u32>,
     suspects: BTreeMap<SitePair, Suspect>,
-    /// The most steps of a schedule that has passed.
-    pub(crate) longest_pass: u32,
     last: Summary,
 }
 
@@ -64,16 +62,7 @@ impl Generator {
     pub(crate) fn new(seed: u64, early_timeout_us: u32) -> Self {
         let (random, last) = (StdRng::seed_from_u64(seed), Summary::default());
         let (preemptible, suspects) = Default::default();
-        Self {
-            random,
-            made: 0,
-            early_timeout_us,
-            patience_for: None,
-            preemptible,
-            suspects,
-            longest_pass: 0,
-            last,
-        }
+        Self { random, made: 0, early_timeout_us, patience_for: None, preemptible, suspects, last }
     }
 
     /// Returns whether the schedules were impatient until now.
@@ -81,13 +70,14 @@ impl Generator {
         self.patience_for.replace(first_run).is_none()
     }
 
-    pub(crate) fn note(&mut self, request: &Request, summary: &Summary, has_passed: bool) {
+    pub(crate) fn note(&mut self, request: &Request, summary: &Summary) {
         if request.preempts_everywhere == 0 {
             self.last = *summary;
         }
-        if has_passed {
-            self.longest_pass = self.longest_pass.max(summary.steps);
-        }
+    }
+
+    pub(crate) fn has_begun(&self) -> bool {
+        self.made != 0
     }
 
     pub(crate) fn note_suspect(&mut self, sites: SitePair, is_ordered: bool) {
@@ -139,7 +129,8 @@ impl Generator {
         }
     }
 
-    pub(crate) fn next(&mut self) -> Schedule {
+    /// `longest_pass` is that of the executor.
+    pub(crate) fn next(&mut self, longest_pass: u32) -> Schedule {
         let mut strategy = STRATEGIES[self.made as usize % STRATEGIES.len()];
         if strategy == Strategy::POS && self.last.preemption_points > MOST_POINTS_FOR_POS {
             strategy = Strategy::SITE_DELAY;
@@ -163,7 +154,7 @@ impl Generator {
             early_timeout_us: self.early_timeout_us,
             spin_limit: *[8, 8, 64, 512].choose(random).unwrap_or(&8),
             patience: PATIENCE,
-            most_steps: match self.longest_pass {
+            most_steps: match longest_pass {
                 0 => MOST_STEPS,
                 steps => steps.saturating_mul(ENDLESS_FACTOR).clamp(LEAST_STEP_LIMIT, MOST_STEPS),
             },
@@ -179,7 +170,7 @@ mod tests {
     use super::*;
 
     fn requests(generator: &mut Generator) -> Vec<Request> {
-        (0..60).map(|_| generator.next().request).collect()
+        (0..60).map(|_| generator.next(0).request).collect()
     }
 
     #[test]

@@ -36,7 +36,6 @@ pub(crate) fn confirm(
         match run.verdict {
             Verdict::Failed(again) if again == failure => return Confirmation::Confirmed,
             Verdict::Escaped(escape) if escape != Escape::TooLong => return Confirmation::Refuted(escape),
-            Verdict::Passed => executor.longest_pass = executor.longest_pass.max(run.summary.steps),
             _ => {}
         }
         if run.summary.met_outside == 0 {
@@ -49,22 +48,22 @@ pub(crate) fn confirm(
     }
 }
 
-/// `schedule` has just made `run`, for which `goes_wrong` holds. Returns a script that goes wrong too, with as
-/// few decisions as could be found in the time, or else `schedule`.
+/// Returns a script that `goes_wrong` as `schedule` does, with as few decisions as could be found in the time, or
+/// else `schedule`.
 pub(crate) fn simplify(
     executor: &mut Executor<'_, '_>,
     schedule: &Schedule,
-    run: &Run,
     time: Duration,
     goes_wrong: &dyn Fn(&Run) -> bool,
 ) -> Schedule {
-    let Some(script) = executor.decisions(run) else { return schedule.clone() };
     let (start, mut base) = (Instant::now(), schedule.scripted(Vec::new()));
     let mut attempt = |schedule: Schedule| {
         let run = executor.run(&schedule);
         goes_wrong(&run).then(|| executor.decisions(&run)).flatten()
     };
-    let Some(script) = attempt(base.scripted(script)) else { return schedule.clone() };
+    let Some(script) = attempt(schedule.clone()).and_then(|script| attempt(base.scripted(script))) else {
+        return schedule.clone();
+    };
     let has_time = || start.elapsed() < time && !interrupt::is_requested();
     let mut script = shrink(script, |script| attempt(base.scripted(script)), has_time);
     // A thread that spins for long before it gives way only makes the story longer.

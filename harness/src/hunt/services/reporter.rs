@@ -179,11 +179,16 @@ impl<'a> Reporter<'a> {
         lock(&self.hunt.outcome).suspects.extend(suspects);
     }
 
-    /// Records that a test which passes undisturbed has failed under the detector. An assertion may be
-    /// about time, so it is a warning. A crash or a deadlock fails, since any scheduler may delay a thread.
+    /// An assertion may be about time, so it is a warning. A crash or a deadlock fails, since any scheduler may
+    /// delay a thread.
+    fn fails_when_disturbed(&self, is_fatal: bool) -> bool {
+        is_fatal || self.hunt.config.flag(Key::FailUnderDelays)
+    }
+
+    /// Records that a test which passes undisturbed has failed under the detector.
     pub(crate) fn record_disturbance(&self, result: &mut TestResult, exit: Exit) {
         let (Exit { status, is_fatal, output, .. }, seed) = (exit, self.hunt.seed);
-        if is_fatal || self.hunt.config.flag(Key::FailUnderDelays) {
+        if self.fails_when_disturbed(is_fatal) {
             let command =
                 self.rerun_command((result.name != TOGETHER).then(|| result.name.clone()).as_slice());
             let advice = format!(
@@ -200,7 +205,7 @@ impl<'a> Reporter<'a> {
     /// The same for a failure in a chosen schedule, whose output says how to replay it.
     pub(crate) fn record_scheduled_failure(&self, result: &mut TestResult, exit: Exit) {
         let Exit { status, is_fatal, output, .. } = exit;
-        if is_fatal || self.hunt.config.flag(Key::FailUnderDelays) {
+        if self.fails_when_disturbed(is_fatal) {
             let output = format!("It passes undisturbed, and this came in a chosen schedule.\n{output}");
             (result.status, result.output) = (status, Some(output));
         }

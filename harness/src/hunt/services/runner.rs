@@ -158,6 +158,7 @@ impl<'a> Runner<'a> {
             settings.flags &= !flag::EARLY_ENABLE;
         }
         let plan = Plan {
+            keeps_stacks: options.is_off.into(),
             runs_clocks: (hunt.runs_clocks() && !options.is_off).into(),
             lists_orderings: (hunt.orderings.is_some() && !options.is_off).into(),
             libtest: self.is_libtest().into(),

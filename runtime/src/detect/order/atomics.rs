@@ -131,7 +131,7 @@ impl<P: Pending + ?Sized, const IS_LEAN: bool> AtomicStep for Step<'_, P, IS_LEA
             return;
         }
         if !self.is_as_written {
-            relaxed::note_read(self.state, clocks, self.access.span.address, write, order);
+            relaxed::note_read(self.state, clocks, write, order);
         } else {
             let (epoch, acquired) = (CLOCKS.slots.epoch(slot), self.effect(self.atomic).acquires.into());
             blame::note_link(slot, Link { write, epoch, site: self.site(), operation, order, acquired });
@@ -155,13 +155,19 @@ impl<P: Pending + ?Sized, const IS_LEAN: bool> AtomicStep for Step<'_, P, IS_LEA
     }
 
     #[inline(always)]
-    fn signature(&mut self) -> Option<Write> {
-        let Atomic { operation, order } = self.atomic;
-        let (site, order) = match self.is_as_written {
-            true => (self.site(), order),
-            false => (0, if self.state.has_fenced.get() { Order::RELEASE } else { order }),
-        };
-        Some(Write { site, operation, order, ..Write::default() })
+    fn signature(&mut self, clocks: &ThreadClocks) -> Option<Write> {
+        let (Atomic { operation, order }, state) = (self.atomic, self.state);
+        let (slot, epoch) = (clocks.slot() as u32, CLOCKS.slots.epoch(clocks.slot()));
+        let write = Write { slot, epoch, operation, order, ..Write::default() };
+        if self.is_as_written {
+            let released = if self.effect(self.atomic).releases { epoch + 1 } else { clocks.fenced_until };
+            return Some(Write { site: self.site(), released, ..write });
+        }
+        if order.releases() {
+            state.released_until.set(epoch + 1);
+        }
+        let order = if state.has_fenced.get() { Order::RELEASE } else { order };
+        Some(Write { order, released: state.released_until.get(), ..write })
     }
 
     #[inline(always)]
@@ -198,7 +204,7 @@ pub fn atomic(access: &Access, is_checked: bool, pending: &mut dyn Pending) -> A
         &mut step,
     );
     if step.atomic.order.acquires() {
-        relaxed::note_acquire(state, access.span.address);
+        relaxed::note_acquire(state);
     }
     // A failed attempt counts too, since parking_lot may then hand the lock over with no further operation.
     if intent.writes() && intent.order.base() == Order::ACQUIRE {
@@ -344,7 +350,7 @@ pub fn fence(access: &Access, order: Order) {
         state.is_fenced.set(state.is_fenced.get() || releases);
         state.has_fenced.set(state.has_fenced.get() || releases);
         if acquires {
-            relaxed::note_acquire(state, 0);
+            relaxed::note_acquire(state);
             blame::note_acquire_fence(clocks.slot());
         }
     });

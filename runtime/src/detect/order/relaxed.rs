@@ -19,27 +19,22 @@ static LOGGED: AtomicU32 = AtomicU32::new(0);
 
 /// The thread is about to learn of another thread's `write`, by a read of this `order`.
 #[inline(always)]
-pub fn note_read(state: &ThreadState, clocks: &ThreadClocks, address: usize, write: Write, order: Order) {
+pub fn note_read(state: &ThreadState, clocks: &ThreadClocks, write: Write, order: Order) {
     let (slot, was_released) = (write.slot as usize, write.order.releases());
     if was_released && order.acquires() {
         state.relaxed_read.set(RelaxedRead::default());
     } else if write.epoch >= clocks.known_of(slot) && !order.is_chosen_by_std() {
-        let (from, last) = (clocks.known_of(slot), write.epoch);
-        state.relaxed_read.set(RelaxedRead {
-            address,
-            slot: write.slot,
-            from,
-            until: last + 1,
-            was_released,
-        });
+        // What the writer has truly released may have come by another way.
+        let (from, last) =
+            (clocks.known_of(slot).max(if was_released { 0 } else { write.released }), write.epoch);
+        state.relaxed_read.set(RelaxedRead { slot: write.slot, from, until: last + 1, was_released });
     }
 }
 
-/// An acquire completes the order that a release has begun. One of the same variable may get an earlier release.
+/// An acquire completes the order that a release has begun.
 #[inline(always)]
-pub fn note_acquire(state: &ThreadState, address: usize) {
-    let read = state.relaxed_read.get();
-    if read.was_released || read.address == address {
+pub fn note_acquire(state: &ThreadState) {
+    if state.relaxed_read.get().was_released {
         state.relaxed_read.set(RelaxedRead::default());
     }
 }

@@ -31,8 +31,8 @@ pub trait AtomicStep {
     fn read_from(&mut self, clocks: &ThreadClocks, write: Write);
     /// Checks the access itself for races: after what it acquires, and before what it releases.
     fn check(&mut self, clocks: &ThreadClocks, writes: bool);
-    /// The site, operation and order to remember, if orderings are to be blamed.
-    fn signature(&mut self) -> Option<Write>;
+    /// What to remember of the write, if orderings are to be blamed.
+    fn signature(&mut self, clocks: &ThreadClocks) -> Option<Write>;
     /// Performs it. Uninstrumented code may still make a compare-exchange fail.
     fn write(&mut self) -> Effect;
 }
@@ -247,7 +247,7 @@ impl ThreadClocks {
         }
         step.check(self, true);
         let is_in_step = had_acquired && seen.released == self.learned();
-        let signature = step.signature();
+        let signature = step.signature(self);
         let is_relaxed =
             |write: Write| write.order.base() == Order::RELAXED && !write.order.is_chosen_by_std();
         let memory = shared.memory_for_atomic(signature.is_some_and(is_relaxed));
@@ -277,7 +277,6 @@ impl ThreadClocks {
         signature: Option<Write>,
         is_in_step: bool,
     ) -> bool {
-        let epoch = shared.slots.epoch(self.slot);
         // Blame must tell the accesses before a relaxed write from those after it.
         if effect.releases || signature.is_some() {
             self.advance(shared, effect.releases);
@@ -293,10 +292,7 @@ impl ThreadClocks {
             if !is_raised && !continues {
                 object.clear();
             }
-            if let Some(signature) = signature {
-                let released = if effect.releases { epoch + 1 } else { self.fenced_until };
-                object.last_write = Write { slot: self.slot as u32, epoch, released, ..signature };
-            }
+            object.last_write = signature.unwrap_or(object.last_write);
             if is_raised { Some(()) } else { object.join(released, memory) }
         });
         if noted.is_none() && !released.epochs().is_empty() {

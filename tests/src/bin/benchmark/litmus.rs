@@ -7,9 +7,9 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use cargo_metadata::Message;
 use kcsan_harness::{Outcome, Status};
+use kcsan_tests::cost::{self, Cost};
 use kcsan_tests::{project_path, succeed, timed, tsan};
 
-use crate::cost::{self, Cost};
 use crate::tools::{Headline, Tools};
 
 /// For each process under ThreadSanitizer, which defers signals and so can make a test wait for ever.

@@ -1,7 +1,6 @@
 //! Measures the default command beside ThreadSanitizer at its best, and prints Markdown.
 
 mod builds;
-mod cost;
 mod litmus;
 mod tools;
 mod workloads;

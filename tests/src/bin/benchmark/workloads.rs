@@ -3,9 +3,9 @@
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use kcsan_tests::cost::{self, Cost};
 use kcsan_tests::{built_executable, project_path, tsan};
 
-use crate::cost::{self, Cost};
 use crate::tools::{Headline, Tools};
 
 const WORKLOADS: [&str; 7] = ["maps", "json", "regex", "zstd", "sort", "channel", "dashmap"];

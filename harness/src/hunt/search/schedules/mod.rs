@@ -2,6 +2,7 @@
 //!
 //! Each processor has a `worker` on one test at a time, and the workers of a test share its `tally`.
 
+mod allowance;
 #[cfg(test)]
 mod determinism;
 mod replay;
@@ -15,8 +16,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use self::allowance::Allowance;
 pub(crate) use self::replay::replay;
-use self::tally::{Allowance, Tally};
+use self::tally::Tally;
 use self::worker::Worker;
 use super::budget::Budget;
 use super::interface::Search;
@@ -24,9 +26,6 @@ use crate::hunt::data::{Exit, Test, Tested};
 use crate::hunt::scheduler::{Escape, Failure};
 use crate::hunt::services::Runner;
 use crate::run::{cores, in_parallel, lock};
-
-/// A test whose schedules are slow, as on an async runtime, gets overtime to reach so many on each processor.
-const LEAST_SCHEDULES: u32 = 1000;
 
 /// With `is_explore`, it has the effort and the verdicts of that command.
 pub(crate) struct ScheduleSearch {
@@ -59,14 +58,17 @@ impl Search for ScheduleSearch {
         in_parallel(&work, processors, |&(place, number)| {
             let (test, started) = (&tests[place], Instant::now());
             let rounds = left.fetch_sub(1, Relaxed).div_ceil(processors) as u32;
-            let allowance = self.allowance(runner, test, budget, start.elapsed(), rounds, workers_of(place));
+            let (effort, report) = (runner.hunt.effort, &runner.report);
+            let allowance = if self.is_explore {
+                Allowance::to_explore(effort, budget, test, workers_of(place))
+            } else {
+                let time = budget.for_schedules(start.elapsed(), report.racing_tests(), rounds);
+                Allowance::for_further_runs(effort, budget, test, time, report.has_raced(&test.result.name))
+            };
             if allowance.schedules == Some(0) {
                 return Ok(());
             }
-            let mut worker = Worker::start(runner, test, number, &tallies[place], allowance)?;
-            // A race that real threads have shown needs no schedule.
-            worker.tells_of_races = self.is_explore || !runner.report.has_raced(&test.result.name);
-            let unproved = worker.search();
+            let unproved = Worker::start(runner, test, number, &tallies[place], allowance)?.search();
             if self.is_explore || lock(&tallies[place]).is_complete() {
                 runner.report.record_suspects(&test.job, &test.result.name, unproved);
             }
@@ -83,49 +85,6 @@ impl Search for ScheduleSearch {
 }
 
 impl ScheduleSearch {
-    /// The binary's search has `used` so much time, and each processor has so many `rounds` of tests to go.
-    fn allowance(
-        &self,
-        runner: &Runner<'_>,
-        test: &Test<'_>,
-        budget: Budget,
-        used: Duration,
-        rounds: u32,
-        workers: usize,
-    ) -> Allowance {
-        let effort = runner.hunt.effort;
-        // A thread that works until another's sleep ends takes far longer in virtual time than it did.
-        let longest_schedule = (!self.is_explore).then(|| test.first_run * 2 + Duration::from_millis(100));
-        if effort.is_fixed() {
-            // Under `test`, the first run is one of them.
-            let (runs, time) =
-                if self.is_explore { (0, Duration::ZERO) } else { (test.result.runs, test.first_run) };
-            let schedules = effort.runs.map(|asked| asked.saturating_sub(runs));
-            let time = effort.duration.map(|asked| asked.saturating_sub(time));
-            return Allowance {
-                schedules,
-                time,
-                overtime: Duration::ZERO,
-                least_schedules: 0,
-                longest_schedule,
-                is_fixed: true,
-            };
-        }
-        let time = match self.is_explore {
-            true => budget.to_explore(test.first_run),
-            false => budget.for_schedules(used, runner.report.racing_tests(), rounds),
-        };
-        let least_schedules = if self.is_explore { LEAST_SCHEDULES * workers as u32 } else { 0 };
-        Allowance {
-            schedules: None,
-            time: Some(time),
-            overtime: budget.overtime(),
-            least_schedules,
-            longest_schedule,
-            is_fixed: false,
-        }
-    }
-
     fn conclude(&self, runner: &Runner<'_>, test: &mut Test<'_>, tally: Tally) {
         let (result, report) = (&mut test.result, &runner.report);
         // Under `test`, real threads make up for the schedules of a test that the scheduler has given up.

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use crate::hunt::scheduler::Account;
-use crate::hunt::scheduler::{Escape, Failure, Verdict};
+use super::allowance::Allowance;
+use crate::hunt::scheduler::{Account, Escape, Failure, Verdict};
 use crate::model::Exploration;
 
 /// A test that has only a few behaviours is left after so many schedules,
@@ -13,21 +13,6 @@ const LEAST_FOR_SATURATION: u32 = 1200;
 const SATURATION_FACTOR: u32 = 4;
 /// A test that has raced gets so many more schedules, as races come in families.
 const AFTER_A_RACE: u32 = 100;
-
-/// The effort for one test. The first limit that is reached ends it.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Allowance {
-    pub(super) schedules: Option<u32>,
-    /// For each of its workers.
-    pub(super) time: Option<Duration>,
-    /// More time, for as long as a suspect has not had its watchpoints or there are fewer than `least_schedules`.
-    pub(super) overtime: Duration,
-    pub(super) least_schedules: u32,
-    /// A test whose schedules mostly take longer than this is left to real threads.
-    pub(super) longest_schedule: Option<Duration>,
-    /// The user has asked for this much, so it is not cut short when nothing new comes.
-    pub(super) is_fixed: bool,
-}
 
 /// All workers of a test share it.
 #[derive(Default)]
@@ -122,7 +107,9 @@ mod tests {
         overtime: Duration::from_secs(1),
         least_schedules: 0,
         longest_schedule: None,
+        most_failures_without_a_pass: 0,
         is_fixed: false,
+        tells_of_races: true,
     };
 
     fn after(verdicts: impl IntoIterator<Item = (Verdict, u64)>) -> Tally {

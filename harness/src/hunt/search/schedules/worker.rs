@@ -7,15 +7,14 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use kcsan_presets::Key;
 
+use super::allowance::{Allowance, FAILURES_BEFORE_PATIENCE};
 #[cfg(test)]
 use super::determinism::run_again;
-use super::tally::{Allowance, Tally};
+use super::tally::Tally;
 use crate::base::{digest, interrupt};
 use crate::hunt::data::{Progress, RawSuspect, SitePair, Test, site_pair};
 use crate::hunt::scheduler::investigate::{self, Confirmation};
-use crate::hunt::scheduler::{Escape, Failure, Verdict};
-use crate::hunt::scheduler::{Executor, Run, sites_of};
-use crate::hunt::scheduler::{Generator, with_patience};
+use crate::hunt::scheduler::{Escape, Executor, Failure, Generator, Run, Verdict, sites_of, with_patience};
 use crate::hunt::services::Runner;
 use crate::model::schedule::Schedule;
 use crate::run::events::Modules;
@@ -26,17 +25,12 @@ const SLICE: Duration = Duration::from_millis(50);
 /// However little is left of the allowance, a small test gets through one schedule.
 const LEAST_TIME: Duration = Duration::from_millis(25);
 const SHRINKING_TIME: Duration = Duration::from_secs(1);
-/// A test that has failed in so many schedules and passed in none does not fail for its schedule.
-const MOST_FAILURES_WITHOUT_A_PASS: u32 = 200;
-const FAILURES_BEFORE_PATIENCE: u32 = 30;
 const MOST_UNREPEATABLE: u32 = 3;
 
 pub(super) struct Worker<'r, 'a> {
     test: &'r Test<'a>,
     tally: &'r Mutex<Tally>,
     allowance: Allowance,
-    /// Whether a race is worth a schedule and a story.
-    pub(super) tells_of_races: bool,
     executor: Executor<'r, 'a>,
     generator: Generator,
     spent: Duration,
@@ -69,7 +63,6 @@ impl<'r, 'a> Worker<'r, 'a> {
             test,
             tally,
             allowance,
-            tells_of_races: true,
             executor: Executor::start(runner, &test.job, limits, &[])?,
             generator: Generator::new(seed, hunt.config.number(Key::EarlyTimeoutUs)),
             spent: Duration::ZERO,
@@ -108,24 +101,26 @@ impl<'r, 'a> Worker<'r, 'a> {
         if self.failing.is_some() && !interrupt::is_requested() {
             self.give_up(Escape::AlwaysFails);
         }
-        runner.report.count_session(&self.executor.server.session);
+        // Until its first schedule, the process may not have attached to its session.
+        if self.generator.has_begun() {
+            runner.report.count_session(&self.executor.server.session);
+        }
         self.generator.unproved().filter_map(|sites| self.suspects.remove(&sites)).collect()
     }
 
     fn wants_more(&self, spent: Duration) -> bool {
-        let most_failures = match self.allowance.longest_schedule {
-            Some(_) => FAILURES_BEFORE_PATIENCE,
-            None => MOST_FAILURES_WITHOUT_A_PASS,
-        };
+        let most_failures = self.allowance.most_failures_without_a_pass;
         // A failure is worth a little more than the allowance, to find the passing schedule that it needs.
         let is_due = |tally: &Tally| match &self.failing {
-            Some(_) => tally.failure.is_none() && self.failures < most_failures && spent < self.overtime(),
+            Some(_) => {
+                tally.failure.is_none() && self.failures < most_failures && spent < self.time_to_find_a_pass()
+            }
             None => tally.wants_more(self.allowance, spent, self.generator.has_untried_suspect()),
         };
         !interrupt::is_requested() && is_due(&lock(self.tally))
     }
 
-    fn overtime(&self) -> Duration {
+    fn time_to_find_a_pass(&self) -> Duration {
         self.allowance.time.unwrap_or(self.executor.limits.time) + SHRINKING_TIME
     }
 
@@ -159,16 +154,15 @@ impl<'r, 'a> Worker<'r, 'a> {
     }
 
     fn run_one(&mut self) {
-        let schedule = self.generator.next();
+        let schedule = self.generator.next(self.executor.longest_pass);
         let run = self.executor.run(&schedule);
         #[cfg(test)]
         run_again(&mut self.executor, &schedule, &run);
         if interrupt::is_requested() && run.races.is_empty() {
             return;
         }
-        self.generator.note(&schedule.request, &run.summary, run.verdict == Verdict::Passed);
+        self.generator.note(&schedule.request, &run.summary);
         self.generator.preemptible.extend(self.executor.new_preemptible_sites());
-        self.executor.longest_pass = self.executor.longest_pass.max(self.generator.longest_pass);
         self.note_suspects(&run.suspects);
         let mut tally = lock(self.tally);
         tally.count(run.verdict, run.summary.reads_from);
@@ -201,15 +195,12 @@ impl<'r, 'a> Worker<'r, 'a> {
             let Some(counts) = report.would_count(job, raw, &commands) else { continue };
             self.generator.note_race(sites);
             let mut told = None;
-            if counts && self.tells_of_races && lock(self.tally).race.is_none() {
+            if counts && self.allowance.tells_of_races && lock(self.tally).race.is_none() {
                 let races = |run: &Run| run.race_at(sites).is_some();
-                let limits = self.executor.limits;
-                self.executor.limits.time = limits.time.max(SHRINKING_TIME * 5);
-                let again = self.executor.run(schedule);
-                let short =
-                    investigate::simplify(&mut self.executor, schedule, &again, SHRINKING_TIME / 4, &races);
-                told = investigate::narrate(&mut self.executor, &short, &races);
-                self.executor.limits = limits;
+                told = self.unhurried(|Self { executor, .. }| {
+                    let short = investigate::simplify(executor, schedule, SHRINKING_TIME / 4, &races);
+                    investigate::narrate(executor, &short, &races)
+                });
             }
             let (account, raw) = match &told {
                 Some((account, run)) => (Some(account), run.race_at(sites).unwrap_or(raw)),
@@ -231,22 +222,23 @@ impl<'r, 'a> Worker<'r, 'a> {
         if lock(self.tally).failure.is_some() {
             return;
         }
-        // The replays take longer than the schedule did, as they log its steps.
+        self.unhurried(|worker| worker.replay_failure(schedule, failure));
+    }
+
+    /// The replays take longer than the schedule did, as they log its steps.
+    fn unhurried<R>(&mut self, replay: impl FnOnce(&mut Self) -> R) -> R {
         let limits = self.executor.limits;
         self.executor.limits.time = limits.time.max(SHRINKING_TIME * 5);
-        self.replay_failure(schedule, failure);
+        let result = replay(self);
         self.executor.limits = limits;
+        result
     }
 
     fn replay_failure(&mut self, schedule: Schedule, failure: Failure) {
         let (_pinned, executor, first_run) =
             (self.executor.server.pin(), &mut self.executor, self.test.first_run);
         let fails = |run: &Run| run.verdict == Verdict::Failed(failure);
-        let run = executor.run(&schedule);
-        let short = match fails(&run) {
-            true => investigate::simplify(executor, &schedule, &run, SHRINKING_TIME, &fails),
-            false => schedule.clone(),
-        };
+        let short = investigate::simplify(executor, &schedule, SHRINKING_TIME, &fails);
         // Shrinking may have ended at a failure that only the scheduler's guesses cause.
         let mut confirmation = (short.clone(), investigate::confirm(executor, &short, failure, first_run));
         if confirmation.1 != Confirmation::Confirmed && short != schedule {

@@ -207,7 +207,7 @@ impl AtomicStep for Step<'_> {
             .unwrap();
     }
 
-    fn signature(&mut self) -> Option<Write> {
+    fn signature(&mut self, _: &ThreadClocks) -> Option<Write> {
         self.limits.blames.then(Write::default)
     }
 
