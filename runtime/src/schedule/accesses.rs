@@ -27,7 +27,7 @@ pub fn before_access(access: &Access) {
                 .memory
                 .iter_mut()
                 .for_each(|memory| memory.forget(access.span.address, access.span.size));
-            if !is_on_stack {
+            if !is_on_stack || execution.thread().spin.is_renewed_by(access.span.address, access.span.size) {
                 execution.note_progress(access.span.address);
             }
         }

@@ -26,6 +26,8 @@ pub struct Spin {
     times_given_way: u32,
     /// Since the thread last gave way. A loop that counts its tries is no repeat, but it yields.
     yields: u32,
+    /// The address of the thread's last step.
+    last_address: usize,
     /// Hashes of a site, an address and the value that was found there.
     found: [u32; 128],
 }
@@ -33,9 +35,16 @@ pub struct Spin {
 impl Spin {
     /// Whether this site found the same value at this address the last time.
     pub fn is_repeat(&mut self, site: u32, address: usize, value: u64) -> bool {
+        self.last_address = address;
         let place = address.rotate_left(32) ^ site as usize;
         let finding = hash::short(hash::short(place, 64) ^ value as usize, 32) as u32;
         core::mem::replace(&mut self.found[hash::short(place, 7)], finding) == finding
+    }
+
+    /// A loop that keeps moving another atomic into the same local variable is at work.
+    #[inline(always)]
+    pub fn is_renewed_by(&self, address: usize, size: usize) -> bool {
+        self.last_address.wrapping_sub(address) < size
     }
 
     pub fn note_repeat(&mut self) {

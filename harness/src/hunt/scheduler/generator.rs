@@ -12,8 +12,10 @@ use super::verdict::ENDLESS_FACTOR;
 use crate::hunt::data::SitePair;
 use crate::model::schedule::Schedule;
 
-/// No schedule of a search gets more steps.
+/// No schedule of a short test gets more steps.
 pub(crate) const MOST_STEPS: u32 = 4_000_000;
+/// A longer schedule cannot afford to switch often, or to let a thread spin.
+const LONG_SCHEDULE_STEPS: u32 = 100_000;
 const LEAST_STEP_LIMIT: u32 = 100_000;
 /// A search lets time fly once all threads have spun for so many steps.
 const PATIENCE: u32 = 200;
@@ -40,34 +42,39 @@ pub(crate) struct Generator {
     random: StdRng,
     made: u32,
     early_timeout_us: u32,
+    first_run: Duration,
     /// Set once the scheduler's guesses have made the test fail.
-    patience_for: Option<Duration>,
+    is_patient: bool,
     pub(crate) preemptible: Vec<u32>,
     suspects: BTreeMap<SitePair, Suspect>,
     last: Summary,
 }
 
+/// More steps than a test can have taken on real threads.
+fn most_steps(first_run: Duration) -> u32 {
+    const FASTEST_STEP_NS: u128 = 50;
+    u32::try_from(first_run.as_nanos() / FASTEST_STEP_NS).unwrap_or(u32::MAX).clamp(MOST_STEPS, 1 << 30)
+}
+
 /// The same schedule with no guess in it. A thread may spin, and the outside may take, far longer than the
 /// whole test did on real threads.
 pub(crate) fn with_patience(schedule: &Schedule, first_run: Duration) -> Schedule {
-    const FASTEST_STEP_NS: u128 = 50;
-    let steps =
-        u32::try_from(first_run.as_nanos() / FASTEST_STEP_NS).unwrap_or(u32::MAX).clamp(MOST_STEPS, 1 << 30);
+    let steps = most_steps(first_run);
     let real_wait_ms = u32::try_from(first_run.as_millis() * 2 + 1000).unwrap_or(u32::MAX);
     let request = Request { patience: steps, most_steps: 2 * steps, real_wait_ms, ..schedule.request };
     Schedule { request, ..schedule.clone() }
 }
 
 impl Generator {
-    pub(crate) fn new(seed: u64, early_timeout_us: u32) -> Self {
+    pub(crate) fn new(seed: u64, early_timeout_us: u32, first_run: Duration) -> Self {
         let (random, last) = (StdRng::seed_from_u64(seed), Summary::default());
         let (preemptible, suspects) = Default::default();
-        Self { random, made: 0, early_timeout_us, patience_for: None, preemptible, suspects, last }
+        Self { random, made: 0, early_timeout_us, first_run, is_patient: false, preemptible, suspects, last }
     }
 
     /// Returns whether the schedules were impatient until now.
-    pub(crate) fn become_patient(&mut self, first_run: Duration) -> bool {
-        self.patience_for.replace(first_run).is_none()
+    pub(crate) fn become_patient(&mut self) -> bool {
+        !std::mem::replace(&mut self.is_patient, true)
     }
 
     pub(crate) fn note(&mut self, request: &Request, summary: &Summary) {
@@ -132,9 +139,11 @@ impl Generator {
     /// `longest_pass` is that of the executor.
     pub(crate) fn next(&mut self, longest_pass: u32) -> Schedule {
         let mut strategy = STRATEGIES[self.made as usize % STRATEGIES.len()];
-        if strategy == Strategy::POS && self.last.preemption_points > MOST_POINTS_FOR_POS {
+        let is_long = self.last.steps > LONG_SCHEDULE_STEPS;
+        if strategy == Strategy::POS && (is_long || self.last.preemption_points > MOST_POINTS_FOR_POS) {
             strategy = Strategy::SITE_DELAY;
         }
+        let spin_limits: &[u32] = if is_long || self.made == 0 { &[8] } else { &[8, 8, 64, 512] };
         self.made += 1;
         // A site is known to be contended only once two threads have met there, so some schedules trust none of that.
         let preempts_everywhere =
@@ -152,16 +161,18 @@ impl Generator {
             preempts_everywhere: preempts_everywhere.into(),
             watched_site,
             early_timeout_us: self.early_timeout_us,
-            spin_limit: *[8, 8, 64, 512].choose(random).unwrap_or(&8),
+            spin_limit: *spin_limits.choose(random).unwrap_or(&8),
             patience: PATIENCE,
             most_steps: match longest_pass {
-                0 => MOST_STEPS,
-                steps => steps.saturating_mul(ENDLESS_FACTOR).clamp(LEAST_STEP_LIMIT, MOST_STEPS),
+                0 => most_steps(self.first_run),
+                steps => {
+                    steps.saturating_mul(ENDLESS_FACTOR).clamp(LEAST_STEP_LIMIT, most_steps(self.first_run))
+                }
             },
             ..Request::default()
         };
         let schedule = Schedule { request, script: Vec::new(), preemptible: self.preemptible.clone() };
-        self.patience_for.map_or_else(|| schedule.clone(), |first_run| with_patience(&schedule, first_run))
+        if self.is_patient { with_patience(&schedule, self.first_run) } else { schedule }
     }
 }
 
@@ -175,14 +186,15 @@ mod tests {
 
     #[test]
     fn a_seed_repeats_its_schedules_and_all_strategies_take_turns() {
-        let [first, again, other] = [1, 1, 2].map(|seed| requests(&mut Generator::new(seed, 1000)));
+        let [first, again, other] =
+            [1, 1, 2].map(|seed| requests(&mut Generator::new(seed, 1000, Duration::ZERO)));
         assert!(first == again && first != other);
         assert!(STRATEGIES.iter().all(|&strategy| first.iter().any(|request| request.strategy == strategy)));
     }
 
     #[test]
     fn a_suspect_is_held_on_both_sides_until_it_is_proved() {
-        let mut generator = Generator::new(1, 0);
+        let mut generator = Generator::new(1, 0, Duration::ZERO);
         generator.note_suspect((3, 5), false);
         let is_watched =
             |requests: &[Request], site| requests.iter().any(|request| request.watched_site == site);

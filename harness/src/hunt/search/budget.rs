@@ -1,8 +1,9 @@
 //! Decides whether a test gets another run. Unless `--runs` or `--duration` says otherwise:
 //!
 //! 1. A test with threads gets one [`ALLOWANCE`] of time: for chosen schedules, or else for [`SCHEDULES`] runs with delays.
-//! 2. A binary gets a [`SHARE`] of its first run's time or its part of one allowance, whichever is more,
-//!    plus an allowance for each test that races and a share of one for each that only watchpoints can check.
+//! 2. A binary gets a [`SHARE`] of its first run's time, or if that is more its part of what that run leaves of one
+//!    allowance. Each test that races adds an allowance, up to [`MOST_RACING`], and each that only watchpoints can
+//!    check adds a share of one.
 //! 3. An unproved suspect multiplies the schedules by [`FOR_SUSPECTS`], and an unordered one gets that many
 //!    allowances beyond both limits, and always one run.
 
@@ -14,6 +15,7 @@ const SCHEDULES: u32 = 12;
 const ALLOWANCE: Duration = Duration::from_millis(800);
 /// A tenth.
 const SHARE: u32 = 10;
+const MOST_RACING: usize = 16;
 const FOR_SUSPECTS: u32 = 3;
 
 /// What a test has had so far, and what is still open.
@@ -49,14 +51,16 @@ impl Budget {
     pub(crate) fn new(effort: Effort, first_runs: Duration, binaries: usize, by_watchpoint: usize) -> Self {
         // An emulator is about ten times slower, and would otherwise never get to a second run.
         let allowance = if effort.is_emulated { ALLOWANCE * 10 } else { ALLOWANCE };
-        let time = (first_runs / SHARE).max(allowance / binaries.max(1) as u32)
+        // Half of the first run counts, so that a suite which is over at once still has its search.
+        let left = allowance.saturating_sub(first_runs / 2);
+        let time = (first_runs / SHARE).max(left / binaries.max(1) as u32)
             + allowance / SHARE * by_watchpoint as u32;
         Self { effort, allowance, time: (!effort.is_fixed() && !effort.stress).then_some(time) }
     }
 
     /// The time for all further runs of the binary, once `racing` of its tests have raced.
     pub(super) fn time(self, racing: usize) -> Option<Duration> {
-        self.time.map(|time| time + self.allowance * racing as u32)
+        self.time.map(|time| time + self.allowance * racing.min(MOST_RACING) as u32)
     }
 
     /// What each worker of `explore` may spend on a test.
@@ -116,11 +120,13 @@ mod tests {
         for (case, effort, test, used, racing, expected) in [
             ("one thread", usual, Spent::default(), 0, 0, false),
             ("threads", usual, threaded, 0, 0, true),
+            ("the first run counts", usual, threaded, 760, 0, false),
             ("all schedules tried", usual, Spent { schedules: 12, ..threaded }, 0, 0, false),
             ("a suspect", usual, Spent { schedules: 12, has_unproved: true, ..threaded }, 0, 0, true),
             ("the test's time is up", usual, Spent { time: ms(800), ..threaded }, 0, 0, false),
             ("the binary's time is up", usual, threaded, 801, 0, false),
             ("a race adds time", usual, threaded, 801, 1, true),
+            ("but not a thousandth one", usual, threaded, 20_000, 1000, false),
             ("an unordered suspect adds time", usual, unordered, 3000, 0, true),
             ("but not for ever", usual, unordered, 9000, 0, false),
             ("and always gets one run", usual, Spent { runs: 1, ..unordered }, 9000, 0, true),

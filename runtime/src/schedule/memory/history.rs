@@ -9,7 +9,7 @@ use crate::data::hash;
 const KEPT_STORES: usize = 6;
 /// No atomic variable crosses one, so all that can overlap share a chain.
 const GRANULE: usize = 16;
-const CHAINS: usize = 512;
+const CHAINS: usize = 2048;
 
 /// The race detector's vector clock of a store, for a load that returns it after it has been overwritten.
 pub type RaceClock = [u32; 32];

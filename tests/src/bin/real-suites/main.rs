@@ -58,7 +58,7 @@ fn main() -> Result<()> {
             let ours: Vec<_> =
                 presets.iter().map(|preset| trial.ours(&tool, preset, explore)).collect::<Result<_>>()?;
             let is_whole = ours.iter().all(|finding| finding.is_whole);
-            let plain = (peers || !is_whole).then(|| trial.plain()).transpose()?;
+            let plain = (peers || (!is_whole && explore.is_none())).then(|| trial.plain()).transpose()?;
             let sanitized = tsan.as_ref().map(|tsan| trial.sanitized(tsan)).transpose()?;
 
             let flag = if profile == "release" { " `--release`" } else { "" };
@@ -80,6 +80,7 @@ fn main() -> Result<()> {
                 Some(plain) if plain.passed == 0 => {
                     faults.push(format!("{title} passes no test under `cargo test`"))
                 }
+                None if !is_whole => faults.push(format!("{title} fails or is cut short")),
                 _ => {}
             }
         }

@@ -77,7 +77,9 @@ impl Tally {
 
     /// Why the test does not count as explored.
     pub(super) fn escape(&self) -> Option<Escape> {
-        let often = self.last_escape.filter(|_| self.escaped * 10 > self.completed);
+        // The last schedule of a long test is cut off when its time is up.
+        let weight = if self.last_escape == Some(Escape::TooLong) { 1 } else { 10 };
+        let often = self.last_escape.filter(|_| self.escaped * weight > self.completed);
         self.given_up.as_ref().map(|(escape, _)| *escape).or(often).filter(|_| self.failure.is_none())
     }
 
@@ -147,6 +149,7 @@ mod tests {
         let brief = Allowance { longest_schedule: Some(Duration::ZERO), ..USUAL };
         assert!(!after([long]).wants_more(brief, Duration::ZERO, false));
         assert_eq!(after([long; 9]).escape(), Some(Escape::TooLong));
+        assert_eq!(after([(Verdict::Passed, 0), long]).escape(), None);
         assert_eq!(after([(Verdict::Passed, 0); 50].into_iter().chain([blocked])).escape(), None);
     }
 }

@@ -64,7 +64,7 @@ impl<'r, 'a> Worker<'r, 'a> {
             tally,
             allowance,
             executor: Executor::start(runner, &test.job, limits, &[])?,
-            generator: Generator::new(seed, hunt.config.number(Key::EarlyTimeoutUs)),
+            generator: Generator::new(seed, hunt.config.number(Key::EarlyTimeoutUs), test.first_run),
             spent: Duration::ZERO,
             need: if test.is_exclusive { Need::Exclusive } else { Need::Share(CORE) },
             last_pass: None,
@@ -98,8 +98,14 @@ impl<'r, 'a> Worker<'r, 'a> {
                 self.check_failure();
             }
         }
-        if self.failing.is_some() && !interrupt::is_requested() {
-            self.give_up(Escape::AlwaysFails);
+        match self.failing {
+            _ if interrupt::is_requested() => {}
+            // It is only a guess until a patient schedule has spun too, and the time has not sufficed for one.
+            Some((_, Failure::Spin)) if self.failures < FAILURES_BEFORE_PATIENCE => {
+                self.give_up(Escape::TooLong)
+            }
+            Some(_) => self.give_up(Escape::AlwaysFails),
+            None => {}
         }
         // Until its first schedule, the process may not have attached to its session.
         if self.generator.has_begun() {
@@ -176,7 +182,7 @@ impl<'r, 'a> Worker<'r, 'a> {
                 // The scheduler's guesses may be what lets no schedule pass.
                 if self.failures == FAILURES_BEFORE_PATIENCE
                     && !self.has_failure_to_check()
-                    && self.generator.become_patient(self.test.first_run)
+                    && self.generator.become_patient()
                 {
                     self.failing = Some((with_patience(&schedule, self.test.first_run), failure));
                 }
@@ -255,7 +261,7 @@ impl<'r, 'a> Worker<'r, 'a> {
                     (Some((account, _)), _) => return lock(self.tally).failure = Some((failure, account)),
                 }
             }
-            (_, Confirmation::Impatience) if self.generator.become_patient(first_run) => return,
+            (_, Confirmation::Impatience) if self.generator.become_patient() => return,
             (_, Confirmation::Impatience) => Escape::Unrepeatable,
             (_, Confirmation::Refuted(escape)) => escape,
         };
