@@ -24,6 +24,9 @@ struct Arguments {
     /// The presets to run
     #[arg(long, value_delimiter = ',', default_value = "strict,weak-memory")]
     presets: Vec<String>,
+    /// Leave out the doctests, whose compiling takes about half of the time
+    #[arg(long)]
+    no_doctests: bool,
     /// Always run `cargo test`, and ThreadSanitizer too. Otherwise the first runs only to explain a failure
     #[arg(long)]
     peers: bool,
@@ -39,7 +42,8 @@ struct Arguments {
 }
 
 fn main() -> Result<()> {
-    let Arguments { crates, explore, presets, peers, limit, tool, directory } = Arguments::parse();
+    let Arguments { crates, explore, presets, no_doctests, peers, limit, tool, directory } =
+        Arguments::parse();
     let mut suites = suite::all()?;
     for name in &crates {
         ensure!(suites.iter().any(|suite| suite.name == *name), "there is no suite `{name}`");
@@ -54,7 +58,14 @@ fn main() -> Result<()> {
     for suite in &suites {
         for profile in ["test"].into_iter().chain(suite.release.then_some("release")) {
             let directory = suite.fetch(&root)?;
-            let trial = Trial { suite, profile, directory, root: &root, limit_seconds: limit };
+            let trial = Trial {
+                suite,
+                profile,
+                directory,
+                root: &root,
+                has_doctests: !no_doctests,
+                limit_seconds: limit,
+            };
             let ours: Vec<_> =
                 presets.iter().map(|preset| trial.ours(&tool, preset, explore)).collect::<Result<_>>()?;
             let is_whole = ours.iter().all(|finding| finding.is_whole);

@@ -33,9 +33,11 @@ pub fn all() -> Result<Vec<Suite>> {
 
 impl Suite {
     /// What follows `cargo test`.
-    pub fn arguments(&self) -> Vec<String> {
+    pub fn arguments(&self, has_doctests: bool) -> Vec<String> {
+        let names_targets = self.options.iter().any(|option| option.starts_with("--test"));
+        let targets = (!has_doctests && !names_targets).then(|| "--tests".to_owned());
         let skips = self.skip.iter().flat_map(|name| ["--skip".to_owned(), name.clone()]);
-        self.options.iter().cloned().chain(["--".to_owned()]).chain(skips).collect()
+        self.options.iter().cloned().chain(targets).chain(["--".to_owned()]).chain(skips).collect()
     }
 
     /// Has cargo download the crate, and copies it to where it can be built.
@@ -59,6 +61,16 @@ impl Suite {
         for pin in ["Cargo.lock", "rust-toolchain", "rust-toolchain.toml"] {
             _ = std::fs::remove_file(directory.join(pin));
         }
+        drop_benchmark_dependencies(&directory.join("Cargo.toml"))?;
         Ok(directory)
     }
+}
+
+/// They take longer to build than most suites, and no test needs them.
+fn drop_benchmark_dependencies(manifest: &Path) -> Result<()> {
+    let mut table: toml::Table = fs_err::read_to_string(manifest)?.parse()?;
+    if let Some(dependencies) = table.get_mut("dev-dependencies").and_then(toml::Value::as_table_mut) {
+        dependencies.retain(|name, _| !["criterion", "divan"].contains(&name));
+    }
+    Ok(fs_err::write(manifest, table.to_string())?)
 }

@@ -21,6 +21,7 @@ pub struct Trial<'a> {
     pub profile: &'a str,
     pub directory: PathBuf,
     pub root: &'a Path,
+    pub has_doctests: bool,
     pub limit_seconds: u32,
 }
 
@@ -61,7 +62,10 @@ impl Trial<'_> {
         let test = |limit: u32, arguments: &[&OsStr]| -> Result<Run> {
             let mut command = Command::new("timeout");
             command.args(["--signal=INT", "--kill-after=10", &limit.to_string()]).arg(tool.get_program());
-            command.args(arguments).args(["--profile", self.profile]).args(self.suite.arguments());
+            command
+                .args(arguments)
+                .args(["--profile", self.profile])
+                .args(self.suite.arguments(self.has_doctests));
             command.env("CARGO_TARGET_DIR", self.root.join("target")).current_dir(&self.directory);
             command.envs(tool.get_envs().filter_map(|(name, value)| Some((name, value?))));
             // A pipe would stay open for as long as any process that a test left behind.
