@@ -158,3 +158,19 @@ fn the_lock_of_a_package_that_opts_out_still_orders() {
     project.write("spin/src/lib.rs", lock);
     project.expect_races("test --lib --release --preset weak-memory", |name| name == "racy");
 }
+
+#[test]
+fn a_write_that_lacks_a_posix_lock_is_held_in_the_first_schedule() {
+    let test = r#"
+        unsafe extern "C" { fn pthread_mutex_lock(_: *mut [u64; 8]); fn pthread_mutex_unlock(_: *mut [u64; 8]); }
+        static mut LOCK: [u64; 8] = [0; 8];
+        static mut TOTAL: u64 = 0;
+        fn locked(work: fn()) { unsafe { pthread_mutex_lock(&raw mut LOCK); work(); pthread_mutex_unlock(&raw mut LOCK) } }
+        fn early() { unsafe { TOTAL += 1 }; locked(|| ()) }
+        fn late() { std::thread::sleep(std::time::Duration::from_millis(50)); locked(|| unsafe { TOTAL += 1 }) }
+        #[test] fn counts() { std::thread::scope(|scope| { scope.spawn(early); scope.spawn(late); }) }"#;
+    let project = Project::new("", test);
+    for seed in 1..=4 {
+        project.hunt(&format!("test --lib --runs 2 --seed {seed} -- --test-threads 1")).exiting(66);
+    }
+}

@@ -15,13 +15,23 @@ const CAUSES: [(u32, &str); 7] = [
     (limitation::CANCELLATION, "a test cancels a thread"),
 ];
 
+/// After these, proofs go on.
+const LOSSES: [(u32, &str); 2] = [
+    (
+        limitation::OUT_OF_MEMORY,
+        "the detector ran out of memory or of room for threads, and forgot some accesses",
+    ),
+    (
+        limitation::SHARED_CLOCKS,
+        "a test used so many atomics that some shared a clock, which can hide a race",
+    ),
+];
+
 pub(crate) fn warnings(limitations: u32, checks_orderings: bool) -> impl Iterator<Item = String> {
     let lost = if checks_orderings { ", which cannot check orderings" } else { "" };
     let given_up = CAUSES.iter().filter(move |(bit, _)| limitations & bit != 0);
-    let forgotten = (limitations & limitation::OUT_OF_MEMORY != 0).then(|| {
-        "the detector ran out of memory or of room for threads, and forgot some accesses".to_owned()
-    });
+    let lost_in_part = LOSSES.iter().filter(move |(bit, _)| limitations & bit != 0);
     given_up
         .map(move |(_, cause)| format!("{cause}. From then on its process was left to watchpoints{lost}"))
-        .chain(forgotten)
+        .chain(lost_in_part.map(|&(_, loss)| loss.to_owned()))
 }

@@ -5,7 +5,7 @@ use super::{futex, scheduled, uninstrumented};
 use crate::detect::order;
 use crate::platform::{self, call};
 use crate::schedule;
-use crate::state::descriptors;
+use crate::state::{descriptors, thread};
 
 unsafe extern "C" {
     fn __real_syscall(number: usize, ...) -> isize;
@@ -91,7 +91,8 @@ unsafe fn system_call(number: usize, arguments: [usize; 6]) -> isize {
             uninstrumented::enter_uninstrumented();
         }
         call::MEMBARRIER => return order::membarrier(BARRIER_COMMANDS.contains(&(a as u32)), real),
-        _ => uninstrumented::enter_uninstrumented(),
+        // The kernel runs no callback, so this lasts only until the next hook.
+        _ => order::enter_uninstrumented(thread::local()),
     }
     real()
 }

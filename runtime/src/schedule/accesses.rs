@@ -4,7 +4,7 @@ use super::execution::{Execution, with};
 use super::steps::{beat, note_found, step, switch_to};
 use super::time::ACCESS_NS;
 use crate::state::access::Access;
-use crate::state::stack;
+use crate::state::{stack, targets};
 use crate::wire::schedule::{Choice, Request, SwitchReason};
 use crate::wire::{Kind, SITE_PLACES};
 
@@ -60,6 +60,12 @@ pub fn is_watched(access: &Access) -> bool {
                 .scripted(own, &mut execution.threads[own], Choice::HOLD)
                 .any(|at| at == accesses),
             Some(_) if site == 0 => false,
+            Some(_) if site == Request::TARGETED_SITES => {
+                let visits = targets::site_of(access)
+                    .zip(access.local.state.get())
+                    .map(|(key, state)| state.visit(key));
+                visits.is_some_and(|visits| visits <= MOST_HOLDS)
+            }
             Some(search) if site == Request::ANY_SITE => {
                 !access.local.is_in_unshared_frame(access.span.address)
                     && !access.is(Kind::IN_STD)
@@ -71,7 +77,11 @@ pub fn is_watched(access: &Access) -> bool {
                     && search.one_in(1 + execution.request.seed % 3 * 2)
             }
         };
-        if !is_watched || execution.is_idle() || execution.summarise(|summary| summary.holds) >= MOST_HOLDS {
+        let is_limited = execution.decisions.search.is_some() && site != Request::TARGETED_SITES;
+        if !is_watched
+            || execution.is_idle()
+            || (is_limited && execution.summarise(|summary| summary.holds) >= MOST_HOLDS)
+        {
             return false;
         }
         execution.summarise(|summary| summary.holds += 1);

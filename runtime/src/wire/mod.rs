@@ -107,6 +107,8 @@ pub mod limitation {
     pub const SHARED_MEMORY: u32 = 1 << 7;
     /// Proofs went on, with some accesses forgotten.
     pub const OUT_OF_MEMORY: u32 = 1 << 6;
+    /// Proofs went on, with some atomics sharing their clocks.
+    pub const SHARED_CLOCKS: u32 = 1 << 8;
 }
 
 /// One access that a witness run stalls at. Sites are named by their [`Side::site`] keys.
@@ -115,7 +117,7 @@ pub mod limitation {
 pub struct Target {
     pub site: u32,
     pub partner: u32,
-    /// If it is not 0, the site is an atomic operation, and nothing is held. The clocks take it to lack
+    /// If it is not 0, no real thread is held. The clocks take an atomic operation at the site to lack
     /// these halves of its ordering: [`Target::ACQUIRE_HALF`] and so on.
     pub weakens: u32,
     /// How many releases the thread must have made before it is held.
@@ -134,6 +136,8 @@ impl Target {
     pub const RELEASE_HALF: u32 = 2;
     /// The acquire of a compare-exchange that fails.
     pub const FAILURE_HALF: u32 = 4;
+    /// It weakens nothing, and only the scheduler holds a thread there.
+    pub const NO_HALF: u32 = 1 << 31;
     /// What `SeqCst` adds to acquire and release. Only the scheduler's stale reads can miss it.
     pub const SEQ_CST_PART: u32 = 8;
 

@@ -127,6 +127,9 @@ pub struct Suspect {
     pub ordered: u32,
     /// Nonzero when the two belong to different tests.
     pub across_tests: u32,
+    /// Both write, one of them under a POSIX lock, and they hold none in common.
+    pub lacks_lock: u32,
+    pub unused: u32,
 }
 
 macro_rules! plain {
@@ -143,6 +146,6 @@ const _: () = {
     assert!(size_of::<Side>() == 88 + 2 * size_of::<Stack>());
     assert!(size_of::<Blame>() == 16 + size_of::<Stack>());
     assert!(size_of::<Race>() == 2 * size_of::<Side>() + 32 + size_of::<Context>());
-    assert!(size_of::<Suspect>() == 2 * 32 + 16);
+    assert!(size_of::<Suspect>() == 2 * 32 + 24);
     assert!(size_of::<AtomicSite>() == 32 + size_of::<Stack>());
 };

@@ -47,6 +47,8 @@ pub(crate) struct Generator {
     is_patient: bool,
     pub(crate) preemptible: Vec<u32>,
     suspects: BTreeMap<SitePair, Suspect>,
+    /// The next schedule is to watch all the executor's targets at once.
+    pub(crate) has_untried_targets: bool,
     last: Summary,
 }
 
@@ -69,7 +71,17 @@ impl Generator {
     pub(crate) fn new(seed: u64, early_timeout_us: u32, first_run: Duration) -> Self {
         let (random, last) = (StdRng::seed_from_u64(seed), Summary::default());
         let (preemptible, suspects) = Default::default();
-        Self { random, made: 0, early_timeout_us, first_run, is_patient: false, preemptible, suspects, last }
+        Self {
+            random,
+            made: 0,
+            early_timeout_us,
+            first_run,
+            is_patient: false,
+            preemptible,
+            suspects,
+            has_untried_targets: false,
+            last,
+        }
     }
 
     /// Returns whether the schedules were impatient until now.
@@ -108,13 +120,17 @@ impl Generator {
             .map(|(&sites, _)| sites)
     }
 
-    /// Whether one of those has not had its watchpoints yet.
+    /// Whether a target, or one of those suspects, has not had its watchpoints yet.
     pub(crate) fn has_untried_suspect(&self) -> bool {
-        self.unproved().any(|sites| self.suspects[&sites].holds < 2 * HOLDS_PER_SIDE)
+        self.has_untried_targets
+            || self.unproved().any(|sites| self.suspects[&sites].holds < 2 * HOLDS_PER_SIDE)
     }
 
     /// Every other schedule goes to a new unordered suspect, and fewer to the rest.
     fn watched_site(&mut self) -> u32 {
+        if std::mem::take(&mut self.has_untried_targets) {
+            return Request::TARGETED_SITES;
+        }
         let open = self.suspects.iter_mut().filter(|(_, suspect)| !suspect.is_proved);
         let next = open.min_by_key(|(_, suspect)| {
             (suspect.holds / (2 * HOLDS_PER_SIDE), suspect.is_ordered, suspect.holds)

@@ -17,7 +17,7 @@ static LIMITATIONS: AtomicU32 = AtomicU32::new(0);
 /// Tells the harness, and unless memory has only run out, ends the proofs of this process.
 #[cold]
 pub fn give_up(session: Session, reason: u32) {
-    LIMITATIONS.fetch_or(reason & !limitation::OUT_OF_MEMORY, SeqCst);
+    LIMITATIONS.fetch_or(reason & !(limitation::OUT_OF_MEMORY | limitation::SHARED_CLOCKS), SeqCst);
     // Relaxed: read when the process has ended.
     if session.limitations.load(Relaxed) & reason == 0 {
         session.limitations.fetch_or(reason, Relaxed);

@@ -8,8 +8,9 @@ use crate::data::shadow_value::ShadowValue;
 use crate::platform::PAGE_BYTES;
 use crate::state::access::Access;
 use crate::state::past_threads::{self, PastThread};
+use crate::state::thread_state::acquisitions_of;
 use crate::state::{session, sites};
-use crate::wire::{Kind, Plain, Suspect, SuspectSide, tag};
+use crate::wire::{Kind, Operation, Plain, Suspect, SuspectSide, tag};
 
 /// The limit applies separately to unordered and to ordered conflicts.
 const MOST_LOGGED: u32 = 8192;
@@ -39,7 +40,24 @@ pub fn note(access: &Access, class: Class, address: usize, old: ShadowValue, new
         gap_us: session::microseconds_since(old_site.first_run_at),
         ordered: ordered.into(),
         across_tests: across_tests.into(),
+        lacks_lock: (old.writes() && new.writes() && are_locked_apart([old, new])).into(),
+        unused: 0,
     };
     logged.fetch_add(1, Relaxed);
     access.session.append(tag::SUSPECT, &[suspect.as_bytes()]).map(drop)
+}
+
+/// The lockset rule of Eraser. Rust's locks are left out, since we cannot tell them from other atomics here.
+fn are_locked_apart(accesses: [ShadowValue; 2]) -> bool {
+    let locks = |access: ShadowValue| {
+        let held = acquisitions_of(access.slot()).into_iter().flat_map(move |all| all.at(access.epoch()));
+        held.filter(|lock| lock.operation == Operation::NONE).map(|lock| lock.address)
+    };
+    let is_known = |access: &ShadowValue| {
+        acquisitions_of(access.slot()).is_some_and(|all| all.is_complete_at(access.epoch()))
+    };
+    let [first, second] = accesses;
+    accesses.iter().all(|access| is_known(access) || locks(*access).next().is_some())
+        && locks(first).chain(locks(second)).next().is_some()
+        && !locks(first).any(|lock| locks(second).any(|other| other == lock))
 }

@@ -98,6 +98,9 @@ pub fn leave_routine(local: &Local) {
 
 /// What the thread does after this counts as uninstrumented code.
 pub fn end(local: &Local) {
+    if let Some(session) = Session::get().filter(|_| CLOCKS.has_overflowed()) {
+        limitations::give_up(session, limitation::SHARED_CLOCKS);
+    }
     match local.state.take() {
         // SAFETY: the clocks are this thread's, and it is inside the runtime.
         Some(state) => unsafe { state.clocks() }.end(&CLOCKS, platform::pthread_self()),

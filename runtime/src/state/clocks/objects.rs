@@ -124,7 +124,7 @@ struct Bucket {
 pub struct Objects {
     buckets: [Bucket; BUCKETS],
     /// Relaxed: the lock of a variable's bucket orders the write that overflowed before the read of it.
-    has_overflowed: AtomicBool,
+    pub(super) has_overflowed: AtomicBool,
 }
 
 /// Sole access to the objects at a range, until `unlock`.

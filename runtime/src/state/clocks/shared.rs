@@ -33,6 +33,10 @@ impl SharedClocks {
         self.atomics_budget.store(bytes, Relaxed);
     }
 
+    pub fn has_overflowed(&self) -> bool {
+        self.objects.has_overflowed.load(Relaxed)
+    }
+
     #[inline(always)]
     pub(super) fn memory(&self) -> Memory<'_> {
         Memory { arena: &self.arena, taken: &self.object_bytes, limit: usize::MAX }

@@ -88,7 +88,7 @@ pub struct Request {
     pub preempts_everywhere: u32,
     /// The sites of [`Strategy::SITE_DELAY`], or zeros.
     pub delayed_sites: [u32; 3],
-    /// The [`Side::site`](super::Side::site) of an access to set a watchpoint at, or [`Request::ANY_SITE`], or 0.
+    /// The [`Side::site`](super::Side::site) of an access to set a watchpoint at, one of the constants below, or 0.
     pub watched_site: u32,
     /// How long a thread may be kept from running while timeouts fire.
     pub early_timeout_us: u32,
@@ -106,6 +106,8 @@ pub struct Request {
 
 impl Request {
     pub const ANY_SITE: u32 = u32::MAX;
+    /// The first executions of each site that has a target are watched.
+    pub const TARGETED_SITES: u32 = Self::ANY_SITE - 1;
 }
 
 /// What a schedule does where it departs from the default.

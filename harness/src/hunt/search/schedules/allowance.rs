@@ -53,7 +53,7 @@ impl Allowance {
     ) -> Self {
         Self {
             // A thread that works until another's sleep ends takes far longer in virtual time than it did.
-            longest_schedule: Some(test.first_run * 2 + Duration::from_millis(100)),
+            longest_schedule: Some(test.first_run * 4 + Duration::from_millis(100)),
             most_failures_without_a_pass: FAILURES_BEFORE_PATIENCE,
             // A race that real threads have shown needs no schedule.
             tells_of_races: !has_raced,

@@ -1,11 +1,13 @@
 //! One processor's search of one test's schedules.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use kcsan_presets::Key;
+use kcsan_runtime::wire::Target;
+use kcsan_runtime::wire::schedule::Request;
 
 use super::allowance::{Allowance, FAILURES_BEFORE_PATIENCE};
 #[cfg(test)]
@@ -55,15 +57,22 @@ impl<'r, 'a> Worker<'r, 'a> {
         let hunt = runner.hunt;
         let seed = digest::number((hunt.seed, &test.result.name, number));
         let usual = allowance.longest_schedule.unwrap_or(hunt.effort.timeout(Some(test.first_run)));
+        // A suspect that lacks a lock is worth one whole schedule, if that fits into the overtime.
+        let targets = if number == 0 && (allowance.is_fixed || test.first_run < allowance.overtime) {
+            unlocked_sites(test)
+        } else {
+            Vec::new()
+        };
+        let extra = if targets.is_empty() { Duration::ZERO } else { allowance.overtime };
         let limits = Limits {
-            time: allowance.time.map_or(usual, |time| time.max(LEAST_TIME).min(usual)),
+            time: allowance.time.map_or(usual, |time| (time + extra).max(LEAST_TIME).min(usual)),
             blocked: Duration::from_millis(250) + test.first_run * 2,
         };
         let mut worker = Self {
             test,
             tally,
             allowance,
-            executor: Executor::start(runner, &test.job, limits, &[])?,
+            executor: Executor::start(runner, &test.job, limits, &targets)?,
             generator: Generator::new(seed, hunt.config.number(Key::EarlyTimeoutUs), test.first_run),
             spent: Duration::ZERO,
             need: if test.is_exclusive { Need::Exclusive } else { Need::Share(CORE) },
@@ -73,6 +82,7 @@ impl<'r, 'a> Worker<'r, 'a> {
             unrepeatable: 0,
             suspects: HashMap::new(),
         };
+        worker.generator.has_untried_targets = !targets.is_empty();
         worker.note_suspects(&test.suspects);
         Ok(worker)
     }
@@ -205,7 +215,9 @@ impl<'r, 'a> Worker<'r, 'a> {
                 let races = |run: &Run| run.race_at(sites).is_some();
                 told = self.unhurried(|Self { executor, .. }| {
                     let short = investigate::simplify(executor, schedule, SHRINKING_TIME / 4, &races);
-                    investigate::narrate(executor, &short, &races)
+                    // A replay would lack the targets.
+                    let can_be_replayed = short.request.watched_site != Request::TARGETED_SITES;
+                    can_be_replayed.then(|| investigate::narrate(executor, &short, &races)).flatten()
                 });
             }
             let (account, raw) = match &told {
@@ -274,4 +286,12 @@ impl<'r, 'a> Worker<'r, 'a> {
             self.give_up(refutation);
         }
     }
+}
+
+/// Both sides of each suspect of the first run in which one side lacked the other's lock.
+fn unlocked_sites(test: &Test<'_>) -> Vec<Target> {
+    let suspects = test.suspects.iter().map(|(suspect, _)| suspect).filter(|suspect| suspect.lacks_lock != 0);
+    let sites: BTreeSet<u32> =
+        suspects.flat_map(|suspect| [suspect.first.site, suspect.second.site]).collect();
+    sites.into_iter().map(|site| Target { site, weakens: Target::NO_HALF, ..Target::default() }).collect()
 }
