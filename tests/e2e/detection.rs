@@ -53,9 +53,7 @@ fn long_tests_keep_their_order_and_their_blame() {
     let shapes = Project::fixture("shapes");
     shapes.hunt("test --runs 1 --test long").exiting(0).saying("some shared a clock");
     let races = shapes
-        .expect_races("test --runs 1 --test long --preset weak-memory -- --skip many_cells", |name| {
-            name.starts_with("weak_")
-        });
+        .expect_races("test --runs 1 --test long --preset weak-memory", |name| name.starts_with("weak_"));
     assert!(races.iter().all(|race| race.blame[0].needs == "Release"), "{races:?}");
 }
 

@@ -30,7 +30,7 @@ pub static SHADOW_ARENA: Zeroed<Arena> = unsafe { Zeroed::new() };
 pub fn start(session: Session, is_first_process: bool) {
     const MOST_SHADOW_BYTES: usize = 16 << 30;
     const MOST_CLOCK_BYTES: usize = 4 << 30;
-    const MOST_ATOMICS_BYTES: usize = 48 << 20;
+    const MOST_ATOMICS_BYTES: usize = 192 << 20;
     // Only the clocks can find an ordering that is too weak, so under `weak-memory` a binary on its own runs
     // them too.
     let is_needed = session.has(flag::WEAK_MEMORY) && (session.harness == 0 || session.is_enabled());

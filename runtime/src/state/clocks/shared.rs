@@ -11,7 +11,7 @@ use crate::data::arena::Arena;
 
 /// A variable that is first written with `Relaxed`, as counters and flags in large arrays are, has a budget of its
 /// own, which is this many times smaller.
-const RELAXED_SHARE: usize = 12;
+const RELAXED_SHARE: usize = 24;
 
 /// Zeroed, they have no thread and no memory.
 pub struct SharedClocks {
