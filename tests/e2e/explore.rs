@@ -241,3 +241,21 @@ fn a_doctest_with_threads_is_explored() {
     let exploration = run.outcome.tests[0].exploration.as_ref().expect(&run.text);
     assert!(exploration.schedules == 20 && exploration.distinct > 1, "{}", run.text);
 }
+
+#[test]
+fn a_test_on_a_pool_that_another_has_started_is_explored() {
+    let tests = "use std::sync::{LazyLock, mpsc};
+        static POOL: LazyLock<mpsc::Sender<mpsc::Sender<()>>> = LazyLock::new(|| {
+            let (sender, jobs) = mpsc::channel::<mpsc::Sender<()>>();
+            std::thread::spawn(move || for job in jobs {
+                std::thread::sleep(std::time::Duration::from_millis(300));
+                job.send(()).unwrap();
+            });
+            sender
+        });
+        fn use_pool() { let (job, done) = mpsc::channel(); POOL.send(job).unwrap(); done.recv().unwrap() }
+        #[test] fn first() { use_pool() }
+        #[test] fn second() { use_pool() }";
+    let run = Project::new("", tests).hunt("explore --lib --runs 3 -- --test-threads 1").exiting(0);
+    assert_eq!(run.outcome.tests.iter().filter(|test| test.exploration.is_some()).count(), 2, "{}", run.text);
+}

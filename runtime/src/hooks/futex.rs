@@ -22,8 +22,11 @@ pub(super) fn call(word: usize, operation: usize, expected: u32, real: impl FnOn
         uninstrumented::enter_uninstrumented();
         return real();
     }
-    dispatch::enter(|_, local| match is_wait {
-        true => futex.before_wait(local),
+    dispatch::enter(|session, local| match is_wait {
+        true => {
+            order::note_wait(session, local);
+            futex.before_wait(local);
+        }
         false => futex.before_wake(local, matches!(command, REQUEUE | COMPARE_AND_REQUEUE)),
     });
     let result = real();

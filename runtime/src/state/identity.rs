@@ -39,7 +39,7 @@ impl Local {
         descendant.map_or_else(|| self.name_as_root(), |info| info.inherited_root_name.get())
     }
 
-    /// Notes that the thread has started a thread or a process, or installed a signal handler.
+    /// Notes that the thread has started a thread or a process, installed a signal handler, or waited for a thread.
     pub fn note_concurrency(&self) {
         Session::get().inspect(|session| session.registry.add_concurrent(&self.name()));
     }

@@ -110,7 +110,7 @@ impl Registry {
         self.text(self.thread(logged, false).map_or(0, |thread| thread.whole_name.load(Acquire)))
     }
 
-    /// Notes that a thread of this name has started a thread or a process, or set a signal handler.
+    /// Notes that a thread of this name has started a thread or a process, set a signal handler, or waited for a thread.
     pub fn add_concurrent(&self, logged: &ThreadName) {
         self.thread(logged, true).inspect(|thread| thread.is_concurrent.store(1, Relaxed));
     }

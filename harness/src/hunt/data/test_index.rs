@@ -22,7 +22,7 @@ fn roots_of(test: &str) -> BTreeSet<ThreadName> {
     [logged_name(test.as_bytes()), cut_name(test.as_bytes())].into()
 }
 
-/// Whether the test has started a thread or a process, or set a signal handler.
+/// Whether the test has started a thread or a process, set a signal handler, or waited for a thread.
 pub(crate) fn is_concurrent(registry: &Registry, test: &str) -> bool {
     registry.is_concurrent(&logged_name(test.as_bytes()))
         || (registry.whole_name(&logged_name(test.as_bytes())).next().is_none()

@@ -67,7 +67,9 @@ pub use mode::{
 };
 pub use shared_memory::{map_shared, unmap_shared};
 pub use shortcuts::{is_redundant, quick_stamp};
-pub use threads::{abandon, after_fork, begin, end, finish_job, learn_handle, leave_routine, take_handle};
+pub use threads::{
+    abandon, after_fork, begin, end, finish_job, learn_handle, leave_routine, note_wait, take_handle,
+};
 pub use uninstrumented::{
     begin_uninstrumented, begin_unseen_sync, call_uninstrumented, end_uninstrumented, enter_uninstrumented,
     is_exempt, is_in_uninstrumented, is_settled, settle,

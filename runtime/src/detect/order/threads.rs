@@ -80,6 +80,15 @@ pub fn learn_handle(local: &Local, handle: usize, child: u32) {
     local.state.get().inspect(|state| unsafe { state.clocks() }.learn_handle(&CLOCKS, handle, child));
 }
 
+/// A test that has started no thread, and yet waits, may be using a pool that another test has started.
+pub fn note_wait(session: Session, local: &Local) {
+    let is_alone = local.state.get().is_some_and(|state| state.alone_since.get().is_some());
+    // Relaxed: a hint for the harness.
+    if is_alone && session.nested_threads.load(Relaxed) != 0 {
+        local.note_concurrency();
+    }
+}
+
 /// The thread is about to tell its scope that it is done, and nobody need join it.
 pub fn finish_job(local: &Local) {
     local.state.get().inspect(|state| CLOCKS.slots.finish(state.slot.get()));
