@@ -58,9 +58,8 @@ unsafe fn system_call(number: usize, arguments: [usize; 6]) -> isize {
     const BARRIER_COMMANDS: [u32; 5] = [1, 2, 8, 32, 128];
     let [a, b, c, d, e, f] = arguments;
     // SAFETY: by the contract.
-    let settled =
-        if schedule::is_on() { unsafe { scheduled::numbered::before(number, arguments) } } else { None };
-    if let Some(result) = settled {
+    let settle = || unsafe { scheduled::numbered::before(number, arguments) };
+    if let Some(result) = schedule::is_on().then(settle).flatten() {
         return result;
     }
     // SAFETY: the program's own call. Arguments that it did not pass are read and ignored, as in libc.
