@@ -50,10 +50,12 @@ fn weak_memory_holds_in_an_optimised_build() {
 
 #[test]
 fn long_tests_keep_their_order_and_their_blame() {
-    let shapes = Project::fixture("shapes");
-    shapes.hunt("test --runs 1 --test long").exiting(0).saying("some shared a clock");
-    let races = shapes
-        .expect_races("test --runs 1 --test long --preset weak-memory", |name| name.starts_with("weak_"));
+    let (shapes, line) = (Project::fixture("shapes"), "test --runs 1 --test late_handovers");
+    shapes.hunt(line).exiting(0);
+    shapes.hunt(&format!("{line} --preset weak-memory many_cells")).exiting(0).saying("some shared a clock");
+    let races = shapes.expect_races(&format!("{line} --preset weak-memory -- --skip many_cells"), |name| {
+        name.starts_with("weak_")
+    });
     assert!(races.iter().all(|race| race.blame[0].needs == "Release"), "{races:?}");
 }
 
