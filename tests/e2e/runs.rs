@@ -91,21 +91,17 @@ fn threads_that_have_shared_nothing_get_other_schedules() {
 }
 
 #[test]
-fn a_known_race_is_aimed_at_first_and_damaged_state_is_dropped() {
+fn suspects_are_kept_and_damaged_state_is_dropped() {
     // Suspects are kept for real threads, which a test gets once it uses a futex with priority inheritance.
     let escaping = "{ unsafe extern \"C\" { fn syscall(_: i64, ...) -> i64; } unsafe { syscall(202, &0u32, 7) }; race() }";
-    // This preset holds no thread at a plain store, so the reader must come first.
-    let reader_first =
-        "scope.spawn(second); std::thread::sleep(std::time::Duration::from_millis(2)); scope.spawn(first);";
-    let racy = RACY
-        .replace("scope.spawn(first); scope.spawn(second);", reader_first)
-        .replace("{ race() }", escaping);
+    // This preset takes a plain store for atomic, and holds no thread at one.
+    let racy = RACY.replace("SHARED = 0x1111", "SHARED += 1").replace("{ race() }", escaping);
     let project = Project::new("", &racy);
     // Under this preset a race needs a watchpoint, and so a suspect.
     project.write_manifest("[package.metadata.kcsan]\npreset = 'permissive'");
     let again = project.hunt_race("test --lib").outcome.races[0].reproduce.clone().unwrap();
     project.hunt_race(again.strip_prefix("cargo kcsan ").unwrap());
-    project.hunt_race("test --lib --runs 2");
+    project.hunt_race("test --lib --runs 8");
     let state = std::fs::read_dir(project.directory.join("target/kcsan/suspects")).unwrap();
     assert!(state.map(|file| std::fs::write(file.unwrap().path(), "{\"").unwrap()).count() > 0);
     project.hunt_race("test --lib");
