@@ -75,6 +75,26 @@ fn a_failure_under_delays_is_told_from_a_plain_one() {
 }
 
 #[test]
+fn a_run_of_tests_together_ends_with_the_budget() {
+    let tests = r#"
+        static COUNT: std::sync::Mutex<u32> = std::sync::Mutex::new(0);
+        #[test] fn short() { *COUNT.lock().unwrap() += 1 }
+        #[test] fn very_long_the_second_time() {
+            *COUNT.lock().unwrap() += 1;
+            if std::fs::File::create_new("ran").is_err() {
+                std::fs::write("ran_again", "").unwrap();
+                std::thread::sleep(std::time::Duration::from_secs(1000));
+            }
+        }"#;
+    let project = Project::new("", tests);
+    until(|| {
+        _ = std::fs::remove_file(project.directory.join("ran"));
+        project.hunt("test --lib -- --test-threads=2").exiting(0).not_saying("does not bear");
+        project.directory.join("ran_again").exists().then_some(()).ok_or("a further run".into())
+    });
+}
+
+#[test]
 fn effort_follows_the_sharing() {
     let project = Project::new("", &format!("{RACY} #[test] fn alone() {{}}"));
     assert_eq!(project.hunt("test alone").outcome.tests[0].runs, 1);

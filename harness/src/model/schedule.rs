@@ -38,25 +38,14 @@ pub(crate) struct Replay {
 impl Schedule {
     /// The schedule that takes just these decisions, under the same limits.
     pub(crate) fn scripted(&self, script: Vec<Decision>) -> Self {
-        let Request {
-            entropy,
-            spin_limit,
-            patience,
-            real_wait_ms,
-            most_steps,
-            logs_from,
-            early_timeout_us,
-            ..
-        } = self.request;
         let request = Request {
-            entropy,
-            spin_limit,
-            patience,
-            real_wait_ms,
-            most_steps,
-            logs_from,
-            early_timeout_us,
-            ..Request::default()
+            strategy: Strategy::SCRIPT,
+            seed: 0,
+            expected_points: 0,
+            preempts_everywhere: 0,
+            delayed_sites: [0; 3],
+            watched_site: 0,
+            ..self.request
         };
         Self { request, script, preemptible: Vec::new() }
     }

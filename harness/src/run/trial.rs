@@ -1,6 +1,6 @@
 //! Runs one process under a session, passes on its events as they come, and ends it if it hangs.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -35,8 +35,8 @@ pub(crate) struct Trial<'a> {
     /// The limit counts from the start, and starts again whenever a test ends.
     pub(crate) timeout: Option<Duration>,
     pub(crate) extension: Option<Extension<'a>>,
-    /// Once it is set, the process is ended.
-    pub(crate) is_enough: Option<&'a Cell<bool>>,
+    /// Once it says so, the process is ended.
+    pub(crate) is_enough: Option<&'a dyn Fn() -> bool>,
 }
 
 pub(crate) struct Finished {
@@ -82,7 +82,7 @@ impl Trial<'_> {
         let on_output = |output: &[u8]| tracker.borrow_mut().read(output, start.elapsed());
         let ending = launch.run(self.supervision, on_output, |process| {
             drain(true);
-            if self.is_enough.is_some_and(Cell::get) {
+            if self.is_enough.is_some_and(|is_enough| is_enough()) {
                 return ControlFlow::Break(());
             }
             if let Some(load) = meter.read(process) {

@@ -49,8 +49,9 @@ pub fn enter_leanly(local: &Local) -> Option<(Session, &'static ThreadState)> {
     Some((session, state))
 }
 
+/// Marks the thread as being inside the runtime, until `leave`.
 #[inline(always)]
-fn begin(local: &Local) {
+pub fn begin(local: &Local) {
     local.change_context(|context| context.busy = true);
     // A signal handler must see the flag set for as long as the work is under way.
     compiler_fence(SeqCst);
@@ -78,14 +79,15 @@ fn choose_path(session: Session, local: &Local) {
         || context.must_acquire_kernel
     {
         local.leave_fast_path();
-    } else if order::wants_every_access(local) && session.is_enabled() {
-        local.leave_fast_path();
-        local.stamp.set(order::quick_stamp(local));
-        local.has_lean_atomics.set(order::wants_lean_atomics(session, local));
     } else {
-        local.has_fast_atomics.set(!order::is_on());
-        local.stamp.set(ShadowValue::NONE);
+        if order::wants_every_access(local) && session.is_enabled() {
+            local.leave_fast_path();
+            local.stamp.set(order::quick_stamp(local));
+        } else {
+            local.has_fast_atomics.set(!order::is_on());
+            local.stamp.set(ShadowValue::NONE);
+            sampler::grant(local);
+        }
         local.has_lean_atomics.set(order::wants_lean_atomics(session, local));
-        sampler::grant(local);
     }
 }

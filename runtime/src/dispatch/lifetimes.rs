@@ -1,9 +1,6 @@
 //! Memory that begins or ends.
 
-use core::sync::atomic::Ordering::SeqCst;
-use core::sync::atomic::compiler_fence;
-
-use super::entry::enter;
+use super::entry::{begin, enter, leave};
 use super::events::check;
 use crate::data::shadow_value::ShadowValue;
 use crate::data::span::Span;
@@ -51,12 +48,9 @@ pub fn note_block(start: usize, size: usize, caller: Caller) {
     if (is_early || is_thorough) && !local.context().busy && sites::has_room_to_spare() {
         // This is the site of the block's marker, if it has one. `enter` could add a step to a schedule.
         let access = Access::exact(session, local, caller, Span { address: start, size, kind: Kind::WRITE });
-        local.change_context(|context| context.busy = true);
-        // A signal handler must see the flag set for as long as the site is looked up.
-        compiler_fence(SeqCst);
+        begin(local);
         allocated = allocated.at_site(sites::number(&access, state, &CLOCKS.arena).unwrap_or(0));
-        compiler_fence(SeqCst);
-        local.change_context(|context| context.busy = false);
+        leave(local);
     }
     blocks::note_allocation(Block { start, size, allocated });
 }

@@ -42,5 +42,6 @@ impl Local {
     /// Notes that the thread has started a thread or a process, installed a signal handler, or waited for a thread.
     pub fn note_concurrency(&self) {
         Session::get().inspect(|session| session.registry.add_concurrent(&self.name()));
+        self.is_noted_as_concurrent.set(true);
     }
 }

@@ -123,6 +123,13 @@ struct Run {
 }
 
 impl Run {
+    /// Shows `found` each value with its word.
+    #[inline(always)]
+    fn each(self, found: &mut impl FnMut(usize, ShadowValue)) {
+        self.each_first(found, |_, _| ());
+        self.each_spare(found, |_| ());
+    }
+
     /// Shows `found` each value with its word, and each cell to `then`. Of equal markers in a row, only the first
     /// is shown.
     #[inline(always)]
@@ -220,9 +227,7 @@ impl Shadow {
                 }
                 continue;
             };
-            let run = cells.up_to(start, end);
-            run.each_first(&mut found, |_, _| ());
-            run.each_spare(&mut found, |_| ());
+            cells.up_to(start, end).each(&mut found);
         }
     }
 
@@ -232,11 +237,7 @@ impl Shadow {
         let mut found = |_, old| is_found |= is_wanted(old);
         // Most ranges are a local variable or a small block.
         match self.find(address).filter(|_| size <= PAGE - address % PAGE) {
-            Some(cells) => {
-                let run = cells.up_to(address, address + size);
-                run.each_first(&mut found, |_, _| ());
-                run.each_spare(&mut found, |_| ());
-            }
+            Some(cells) => cells.up_to(address, address + size).each(&mut found),
             None => self.each_value(address, size, found),
         }
         is_found

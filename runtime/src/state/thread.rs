@@ -53,6 +53,8 @@ pub struct Local {
     pub scheduled: Cell<Option<u16>>,
     /// The scheduler has seen the thread end, and only libc runs on it now.
     pub has_left_scheduler: Cell<bool>,
+    /// The session's registry lists the thread as having something to race with.
+    pub is_noted_as_concurrent: Cell<bool>,
     context: UnsafeCell<Context>,
     random: Cell<Random>,
     pub stack_top: Cell<usize>,

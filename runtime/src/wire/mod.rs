@@ -127,6 +127,7 @@ pub struct Target {
     /// Nonzero to pick executions at random, ever more seldom.
     pub scatter: u32,
     pub hold_us: u32,
+    /// This limits real threads. With 0, only the scheduler holds a thread at the site.
     pub max_holds: u32,
 }
 
@@ -136,8 +137,6 @@ impl Target {
     pub const RELEASE_HALF: u32 = 2;
     /// The acquire of a compare-exchange that fails.
     pub const FAILURE_HALF: u32 = 4;
-    /// It weakens nothing, and only the scheduler holds a thread there.
-    pub const NO_HALF: u32 = 1 << 31;
     /// What `SeqCst` adds to acquire and release. Only the scheduler's stale reads can miss it.
     pub const SEQ_CST_PART: u32 = 8;
 

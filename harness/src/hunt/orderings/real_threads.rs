@@ -113,7 +113,8 @@ impl Weakening<'_, '_> {
         };
         let (permit, start) = (runner.admit(Need::Share(CORE / 2)), Instant::now());
         let trial = runner.trial(job, RunOptions { targets, ..self.options });
-        Trial { is_enough: Some(&is_enough), ..trial }.run(on_event, |load| permit.note_load(load))?;
+        Trial { is_enough: Some(&|| is_enough.get()), ..trial }
+            .run(on_event, |load| permit.note_load(load))?;
         if found.is_none() {
             self.quiet_time += start.elapsed();
         }

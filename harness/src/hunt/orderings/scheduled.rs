@@ -113,8 +113,12 @@ impl<'r, 'a> Weakening<'r, 'a> {
 
     fn generator(&self) -> Generator {
         let seed = digest::number(&self.test.result.name);
-        let mut generator =
-            Generator::new(seed, self.runner.hunt.config.number(Key::EarlyTimeoutUs), self.test.first_run);
+        let mut generator = Generator::new(
+            seed,
+            self.runner.hunt.config.number(Key::EarlyTimeoutUs),
+            self.test.first_run,
+            false,
+        );
         generator.preemptible.clone_from(&self.preemptible);
         generator
     }

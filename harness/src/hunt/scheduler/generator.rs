@@ -48,7 +48,7 @@ pub(crate) struct Generator {
     pub(crate) preemptible: Vec<u32>,
     suspects: BTreeMap<SitePair, Suspect>,
     /// The next schedule is to watch all the executor's targets at once.
-    pub(crate) has_untried_targets: bool,
+    has_untried_targets: bool,
     last: Summary,
 }
 
@@ -68,7 +68,7 @@ pub(crate) fn with_patience(schedule: &Schedule, first_run: Duration) -> Schedul
 }
 
 impl Generator {
-    pub(crate) fn new(seed: u64, early_timeout_us: u32, first_run: Duration) -> Self {
+    pub(crate) fn new(seed: u64, early_timeout_us: u32, first_run: Duration, has_targets: bool) -> Self {
         let (random, last) = (StdRng::seed_from_u64(seed), Summary::default());
         let (preemptible, suspects) = Default::default();
         Self {
@@ -79,7 +79,7 @@ impl Generator {
             is_patient: false,
             preemptible,
             suspects,
-            has_untried_targets: false,
+            has_untried_targets: has_targets,
             last,
         }
     }
@@ -203,14 +203,14 @@ mod tests {
     #[test]
     fn a_seed_repeats_its_schedules_and_all_strategies_take_turns() {
         let [first, again, other] =
-            [1, 1, 2].map(|seed| requests(&mut Generator::new(seed, 1000, Duration::ZERO)));
+            [1, 1, 2].map(|seed| requests(&mut Generator::new(seed, 1000, Duration::ZERO, false)));
         assert!(first == again && first != other);
         assert!(STRATEGIES.iter().all(|&strategy| first.iter().any(|request| request.strategy == strategy)));
     }
 
     #[test]
     fn a_suspect_is_held_on_both_sides_until_it_is_proved() {
-        let mut generator = Generator::new(1, 0, Duration::ZERO);
+        let mut generator = Generator::new(1, 0, Duration::ZERO, false);
         generator.note_suspect((3, 5), false);
         let is_watched =
             |requests: &[Request], site| requests.iter().any(|request| request.watched_site == site);

@@ -6,6 +6,7 @@
 //!    check adds a share of one.
 //! 3. An unproved suspect multiplies the schedules by [`FOR_SUSPECTS`], and an unordered one gets that many
 //!    allowances beyond both limits, and always one run.
+//! 4. A run of several tests together is ended when the binary's time is up, unless it is for an unordered suspect.
 
 use std::time::Duration;
 
@@ -61,6 +62,11 @@ impl Budget {
     /// The time for all further runs of the binary, once `racing` of its tests have raced.
     pub(super) fn time(self, racing: usize) -> Option<Duration> {
         self.time.map(|time| time + self.allowance * racing.min(MOST_RACING) as u32)
+    }
+
+    /// How long a run may go on that has begun when so much was `used`.
+    pub(super) fn left(self, used: Duration, racing: usize) -> Option<Duration> {
+        self.time(racing).map(|time| time.saturating_sub(used).max(self.allowance))
     }
 
     /// What each worker of `explore` may spend on a test.

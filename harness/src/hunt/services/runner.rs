@@ -1,10 +1,11 @@
 //! Runs a job of one binary once, records its races, and returns what else happened.
 
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use kcsan_runtime::wire::{Plan, Target, flag};
@@ -36,6 +37,8 @@ pub(crate) struct RunOptions<'a> {
     /// libtest gets `--nocapture`, even if the user has not asked for it.
     pub(crate) is_uncaptured: bool,
     pub(crate) extension: Option<Extension<'a>>,
+    /// The run is worth no more time than this.
+    pub(crate) cut_off: Option<Duration>,
 }
 
 impl RunOptions<'_> {
@@ -47,6 +50,8 @@ impl RunOptions<'_> {
 #[derive(Default)]
 pub(crate) struct RunResult<'a> {
     pub(crate) process: Exit,
+    /// We have ended it at its cut-off, so how it ended says nothing of its tests.
+    pub(crate) is_cut_off: bool,
     /// The tests that ended. A test that ran alone ends as its process does.
     pub(crate) tests: HashMap<&'a str, Exit>,
     /// The test whose thread crashed.
@@ -115,7 +120,13 @@ impl<'a> Runner<'a> {
             Event::LastStack(stack) => stacks.push(*stack),
             Event::SchedulingSite(..) | Event::Step(..) => {}
         };
-        let finished = self.trial(job, options).run(on_event, |load| permit.note_load(load))?;
+        let (start, is_cut_off) = (Instant::now(), Cell::new(false));
+        let is_enough = || {
+            is_cut_off.set(options.cut_off.is_some_and(|limit| start.elapsed() > limit));
+            is_cut_off.get()
+        };
+        let trial = Trial { is_enough: Some(&is_enough), ..self.trial(job, options) };
+        let finished = trial.run(on_event, |load| permit.note_load(load))?;
         let is_of_use = |finished: &Finished| {
             !finished.ending.is_interrupted || (options.is_first && job.tests.len() > 1)
         };
@@ -141,6 +152,7 @@ impl<'a> Runner<'a> {
         Ok(Some(RunResult {
             tests: exits_of_tests(job, &finished.tests, &process),
             process,
+            is_cut_off: is_cut_off.get(),
             crashed: Some(self.report.tests.behind(crashed)).filter(|all| all.len() == 1).map(|all| all[0]),
             suspects,
             races,

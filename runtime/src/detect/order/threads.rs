@@ -84,7 +84,7 @@ pub fn learn_handle(local: &Local, handle: usize, child: u32) {
 pub fn note_wait(session: Session, local: &Local) {
     let is_alone = local.state.get().is_some_and(|state| state.alone_since.get().is_some());
     // Relaxed: a hint for the harness.
-    if is_alone && session.nested_threads.load(Relaxed) != 0 {
+    if is_alone && !local.is_noted_as_concurrent.get() && session.nested_threads.load(Relaxed) != 0 {
         local.note_concurrency();
     }
 }

@@ -85,17 +85,22 @@ impl<'a> Worker<'_, 'a> {
     fn run(&self, state: &mut TestState<'a>, permit: Permit<'_>) -> Result<()> {
         let runner = self.runner;
         let next = state.next_run(runner.hunt.seed, runner.hunt.effort, &runner.report.tests);
-        let options = RunOptions { targets: &next.aim.targets, ..next.options };
+        // Nothing tells how long a choice of tests will take together, and some may be far longer than the rest.
+        let cut_off = (state.test.is_together() && !state.suspects.has_untried(true))
+            .then(|| self.budget.left(lock(&self.queue).used(), runner.report.racing_tests()));
+        let options = RunOptions { targets: &next.aim.targets, cut_off: cut_off.flatten(), ..next.options };
         let mut run = runner.run(&next.job, options, &permit)?;
         let had_neighbours = permit.had_neighbours();
         drop(permit);
-        if had_neighbours && run.as_ref().is_some_and(|run| state.may_have_collided(&run.process)) {
+        if had_neighbours
+            && run.as_ref().is_some_and(|run| !run.is_cut_off && state.may_have_collided(&run.process))
+        {
             state.test.is_exclusive = true;
             run = runner.run(&next.job, options, &runner.admit(Need::Exclusive))?;
         }
         let Some(run) = run else { return Ok(()) };
         state.learn(&next, &run);
-        if run.process.is_failure() && !state.test.result.status.is_failure() {
+        if run.process.is_failure() && !run.is_cut_off && !state.test.result.status.is_failure() {
             self.explain(state, &next, run.process)?;
         }
         Ok(())

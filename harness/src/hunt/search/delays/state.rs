@@ -139,7 +139,7 @@ impl<'a> TestState<'a> {
         }
         (self.time, self.next_run) = (self.time + elapsed, elapsed);
         (test.result.runs, test.result.seconds) = (test.result.runs + 1, self.time.as_secs_f64());
-        test.is_done |= run.process.status == Status::TimedOut;
+        test.is_done |= run.is_cut_off || run.process.status == Status::TimedOut;
         self.schedules += u32::from(aim.targets.is_empty());
         // A hold is as long as its suspect's gap and also widens it, so the gap needs a limit.
         let longest_gap = if aim.targets.is_empty() { elapsed } else { test.first_run / 2 };

@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use crate::hunt::data::{Effort, Test};
 use crate::hunt::search::budget::Budget;
+use crate::run::Limits;
 
 /// A test whose schedules are slow, as on an async runtime, gets overtime to reach so many on each processor.
 const LEAST_SCHEDULES: u32 = 1000;
 /// A test that has failed in so many schedules and passed in none does not fail for its schedule.
 const MOST_FAILURES_WITHOUT_A_PASS: u32 = 200;
 pub(super) const FAILURES_BEFORE_PATIENCE: u32 = 30;
+/// However little is left of the allowance, a small test gets through one schedule.
+const LEAST_TIME: Duration = Duration::from_millis(25);
 
 /// The first limit that is reached ends the search.
 #[derive(Clone, Copy, Debug, Default)]
@@ -58,6 +61,21 @@ impl Allowance {
             // A race that real threads have shown needs no schedule.
             tells_of_races: !has_raced,
             ..Self::asked(effort, test.result.runs, test.first_run).unwrap_or(Self::within(time, budget))
+        }
+    }
+
+    /// A suspect that lacks a lock is worth one whole schedule, if that fits into the overtime.
+    pub(super) fn affords_targets(self, test: &Test<'_>) -> bool {
+        self.is_fixed || test.first_run < self.overtime
+    }
+
+    /// The limits on one schedule.
+    pub(super) fn limits(self, effort: Effort, test: &Test<'_>, has_targets: bool) -> Limits {
+        let usual = self.longest_schedule.unwrap_or(effort.timeout(Some(test.first_run)));
+        let extra = if has_targets { self.overtime } else { Duration::ZERO };
+        Limits {
+            time: self.time.map_or(usual, |time| (time + extra).max(LEAST_TIME).min(usual)),
+            blocked: Duration::from_millis(250) + test.first_run * 2,
         }
     }
 

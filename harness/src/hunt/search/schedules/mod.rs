@@ -19,7 +19,7 @@ use anyhow::Result;
 use self::allowance::Allowance;
 pub(crate) use self::replay::replay;
 use self::tally::Tally;
-use self::worker::Worker;
+use self::worker::{Searched, Worker};
 use super::budget::Budget;
 use super::interface::Search;
 use crate::hunt::data::{Exit, Test, Tested};
@@ -55,6 +55,9 @@ impl Search for ScheduleSearch {
         let tallies: Vec<Mutex<Tally>> = tests.iter().map(|_| Mutex::default()).collect();
         let (times, left, start) =
             (Mutex::new(vec![Duration::ZERO; tests.len()]), AtomicUsize::new(work.len()), Instant::now());
+        // The time that other binaries have the processors does not come out of this one's budget.
+        let waits = Mutex::new(Duration::ZERO);
+        let used = || start.elapsed().saturating_sub(*lock(&waits) / processors as u32);
         in_parallel(&work, processors, |&(place, number)| {
             let (test, started) = (&tests[place], Instant::now());
             let rounds = left.fetch_sub(1, Relaxed).div_ceil(processors) as u32;
@@ -62,18 +65,20 @@ impl Search for ScheduleSearch {
             let allowance = if self.is_explore {
                 Allowance::to_explore(effort, budget, test, workers_of(place))
             } else {
-                let time = budget.for_schedules(start.elapsed(), report.racing_tests(), rounds);
+                let time = budget.for_schedules(used(), report.racing_tests(), rounds);
                 Allowance::for_further_runs(effort, budget, test, time, report.has_raced(&test.result.name))
             };
             if allowance.schedules == Some(0) {
                 return Ok(());
             }
-            let unproved = Worker::start(runner, test, number, &tallies[place], allowance)?.search();
+            let Searched { unproved, waited } =
+                Worker::start(runner, test, number, &tallies[place], allowance)?.search();
             if self.is_explore || lock(&tallies[place]).is_complete() {
                 runner.report.record_suspects(&test.job, &test.result.name, unproved);
             }
             let time = &mut lock(&times)[place];
-            *time = started.elapsed().max(*time);
+            *time = started.elapsed().saturating_sub(waited).max(*time);
+            *lock(&waits) += waited;
             Ok(())
         })?;
         for place in places {

@@ -20,12 +20,10 @@ use crate::hunt::scheduler::{Escape, Executor, Failure, Generator, Run, Verdict,
 use crate::hunt::services::Runner;
 use crate::model::schedule::Schedule;
 use crate::run::events::Modules;
-use crate::run::{CORE, Limits, Need, lock};
+use crate::run::{CORE, Need, lock};
 
 /// A worker gives its processor up so often, so that a replay which must run alone gets its turn.
 const SLICE: Duration = Duration::from_millis(50);
-/// However little is left of the allowance, a small test gets through one schedule.
-const LEAST_TIME: Duration = Duration::from_millis(25);
 const SHRINKING_TIME: Duration = Duration::from_secs(1);
 const MOST_UNREPEATABLE: u32 = 3;
 
@@ -45,6 +43,13 @@ pub(super) struct Worker<'r, 'a> {
     suspects: HashMap<SitePair, (Modules, [u64; 2])>,
 }
 
+pub(super) struct Searched {
+    /// The suspects that stay unproved.
+    pub(super) unproved: Vec<(Modules, [u64; 2])>,
+    /// How long others had the processors.
+    pub(super) waited: Duration,
+}
+
 impl<'r, 'a> Worker<'r, 'a> {
     /// `number` tells it from the other workers of the test.
     pub(super) fn start(
@@ -56,24 +61,16 @@ impl<'r, 'a> Worker<'r, 'a> {
     ) -> Result<Self> {
         let hunt = runner.hunt;
         let seed = digest::number((hunt.seed, &test.result.name, number));
-        let usual = allowance.longest_schedule.unwrap_or(hunt.effort.timeout(Some(test.first_run)));
-        // A suspect that lacks a lock is worth one whole schedule, if that fits into the overtime.
-        let targets = if number == 0 && (allowance.is_fixed || test.first_run < allowance.overtime) {
-            unlocked_sites(test)
-        } else {
-            Vec::new()
-        };
-        let extra = if targets.is_empty() { Duration::ZERO } else { allowance.overtime };
-        let limits = Limits {
-            time: allowance.time.map_or(usual, |time| (time + extra).max(LEAST_TIME).min(usual)),
-            blocked: Duration::from_millis(250) + test.first_run * 2,
-        };
+        let targets =
+            if number == 0 && allowance.affords_targets(test) { unlocked_sites(test) } else { Vec::new() };
+        let (has_targets, early_timeout_us) = (!targets.is_empty(), hunt.config.number(Key::EarlyTimeoutUs));
+        let limits = allowance.limits(hunt.effort, test, has_targets);
         let mut worker = Self {
             test,
             tally,
             allowance,
             executor: Executor::start(runner, &test.job, limits, &targets)?,
-            generator: Generator::new(seed, hunt.config.number(Key::EarlyTimeoutUs), test.first_run),
+            generator: Generator::new(seed, early_timeout_us, test.first_run, has_targets),
             spent: Duration::ZERO,
             need: if test.is_exclusive { Need::Exclusive } else { Need::Share(CORE) },
             last_pass: None,
@@ -82,16 +79,16 @@ impl<'r, 'a> Worker<'r, 'a> {
             unrepeatable: 0,
             suspects: HashMap::new(),
         };
-        worker.generator.has_untried_targets = !targets.is_empty();
         worker.note_suspects(&test.suspects);
         Ok(worker)
     }
 
-    /// Returns the suspects that stay unproved.
-    pub(super) fn search(mut self) -> Vec<(Modules, [u64; 2])> {
-        let runner = self.executor.runner;
+    pub(super) fn search(mut self) -> Searched {
+        let (runner, mut waited) = (self.executor.runner, Duration::ZERO);
         while self.wants_more(self.spent) {
+            let asked = Instant::now();
             let permit = runner.admit(self.need);
+            waited += asked.elapsed();
             let pinned = self.executor.server.pin();
             let start = Instant::now();
             while start.elapsed() < SLICE
@@ -121,7 +118,8 @@ impl<'r, 'a> Worker<'r, 'a> {
         if self.generator.has_begun() {
             runner.report.count_session(&self.executor.server.session);
         }
-        self.generator.unproved().filter_map(|sites| self.suspects.remove(&sites)).collect()
+        let unproved = self.generator.unproved().filter_map(|sites| self.suspects.remove(&sites)).collect();
+        Searched { unproved, waited }
     }
 
     fn wants_more(&self, spent: Duration) -> bool {
@@ -293,5 +291,5 @@ fn unlocked_sites(test: &Test<'_>) -> Vec<Target> {
     let suspects = test.suspects.iter().map(|(suspect, _)| suspect).filter(|suspect| suspect.lacks_lock != 0);
     let sites: BTreeSet<u32> =
         suspects.flat_map(|suspect| [suspect.first.site, suspect.second.site]).collect();
-    sites.into_iter().map(|site| Target { site, weakens: Target::NO_HALF, ..Target::default() }).collect()
+    sites.into_iter().map(|site| Target { site, ..Target::default() }).collect()
 }
