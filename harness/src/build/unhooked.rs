@@ -117,7 +117,8 @@ fn describe(path: &Path, linked: &HashSet<&str>) -> Option<String> {
             symbol.is_global()
                 && !symbol.is_weak()
                 && is_function(&symbol)
-                && symbol.name().is_ok_and(|name| linked.contains(name))
+                // A build script's trial of the compiler may have left an object with a `main` of its own.
+                && symbol.name().is_ok_and(|name| name != "main" && linked.contains(name))
         });
         is_linked.then(|| !calls_a_constructor(object.symbols()))
     };

@@ -121,7 +121,7 @@ pub fn atomic(address: usize, size: usize, pending: &mut dyn Pending, caller: Ca
         }
         let done = order::atomic(&access, is_checked && !access.is_ignored(), pending);
         stress::after_atomic(&access, done);
-        waiting::after_atomic(&access, done, pending.found());
+        waiting::after_atomic(&access, done, pending);
     });
     if done.is_none() {
         pending.perform();
@@ -137,7 +137,7 @@ pub fn lean_atomic<Value, P: Pending>(address: usize, pending: &mut P, caller: C
     let Some((session, state)) = entered else { return atomic(address, size, pending, caller) };
     let access = Access::exact(session, local, caller, Span { address, size, kind: Kind::MARKED });
     let done = order::lean_atomic(&access, state, pending);
-    waiting::after_atomic(&access, done, pending.found());
+    waiting::after_atomic(&access, done, pending);
     leave(local);
 }
 

@@ -75,6 +75,8 @@ pub struct ThreadState {
     pub orderings_seen: Cell<u32>,
     pub atomic_writes: Cell<u32>,
     pub polls: [Cell<Poll>; 16],
+    /// Grows with each wait for an atomic to change, and falls when one does.
+    pub waits_in_vain: Cell<u32>,
     pub guesses: Guesses,
     pub repeats: Repeats,
     /// Room for a report, which is too large for a small stack.
@@ -97,6 +99,7 @@ impl ThreadState {
         state.has_fenced.set(false);
         state.relaxed_read.set(RelaxedRead::default());
         state.allocations.set(0);
+        state.waits_in_vain.set(0);
         state.acquisitions.hand_over(CLOCKS.slots.epoch(slot));
         state.read_locks.iter().for_each(|lock| lock.set(0));
         state.visits.iter().for_each(|visit| visit.set((0, 0)));
