@@ -36,10 +36,7 @@ pub fn is_redundant(local: &Local, stamp: ShadowValue, span: Span, caller: Calle
         return are_words_redundant(state, new, span.address, span.size, caller);
     }
     let new = new.with_bytes((((1u32 << span.size) - 1) << offset) as u8);
-    match is_repeat(local, state, caller, span.address) {
-        true => !has_race(state, cells, new),
-        false => cells.stand_for(new),
-    }
+    cells.stand_for(new) || (is_repeat(local, state, caller, span.address) && !has_race(state, cells, new))
 }
 
 #[inline(never)]
