@@ -31,8 +31,8 @@ pub(crate) struct Module {
     debug: Option<addr2line::Context<Reader>>,
     symbols: Vec<Symbol>,
     frames: RefCell<HashMap<u64, Vec<Frame>>>,
-    /// The search for the type of a static reads whole units, so its results are kept by address and size.
-    statics: RefCell<HashMap<(u64, u64), String>>,
+    /// [`Variables::statics`] reads a whole unit, so it is kept for each.
+    statics: RefCell<HashMap<gimli::UnitSectionOffset, HashMap<u64, gimli::UnitOffset>>>,
     _decompressed: Vec<Vec<u8>>,
     _map: Mmap,
 }
@@ -138,14 +138,13 @@ impl Module {
     pub(crate) fn part_of_static(&self, address: u64, size: u64, near: &[u64]) -> Option<String> {
         let (name, range) = (self.variable(address)?, &self.symbol(address)?.range);
         let part = Part { offset: address - range.start, size };
-        let mut searched = Vec::new();
+        let mut statics = self.statics.borrow_mut();
         let search = |&pc: &u64| {
-            let variables = self.variables_at(pc).filter(|it| !searched.contains(&it.0.header.offset()))?;
-            searched.push(variables.0.header.offset());
-            variables.of_static(&name, range.start, part)
+            let variables = self.variables_at(pc)?;
+            let types = statics.entry(variables.0.header.offset()).or_insert_with(|| variables.statics());
+            Some(variables.path(&name, *types.get(&range.start)?, part))
         };
-        let look_up = || near.iter().find_map(search).unwrap_or_else(|| name.clone());
-        Some(self.statics.borrow_mut().entry((address, size)).or_insert_with(look_up).clone())
+        near.iter().find_map(search).or(Some(name))
     }
 
     /// The field of a block, if the code at `pc` allocates it for a `Box`, as `Arc` and `Rc` do too.

@@ -1,5 +1,7 @@
 //! Names the variable and the field at an address, from the debug information.
 
+use std::collections::HashMap;
+
 use addr2line::gimli::{self, AttributeValue, EndianSlice, LittleEndian, Operation, UnitOffset, UnitRef};
 
 use crate::base::function_name::plain;
@@ -172,7 +174,8 @@ impl<'a> Variables<'a> {
         None
     }
 
-    fn path(self, start: &str, of: UnitOffset, part: Part) -> String {
+    /// `start`, and the fields and indices of the type that hold all of `part`.
+    pub(super) fn path(self, start: &str, of: UnitOffset, part: Part) -> String {
         let mut path = start.to_owned();
         self.descend(of, part, &mut path);
         path
@@ -214,15 +217,19 @@ impl<'a> Variables<'a> {
         Some(self.path("", of, part)).filter(|path| !path.is_empty())
     }
 
-    /// A part of the static `name` that starts at `address`, if this unit defines it.
-    pub(super) fn of_static(self, name: &str, address: u64, part: Part) -> Option<String> {
-        let root = self.0.entries_tree(None).ok()?.root().ok()?.entry().offset();
-        let is_there = |&variable: &UnitOffset| match self.operation(variable, gimli::DW_AT_location) {
-            Some(Operation::Address { address: found }) => found == address,
-            Some(Operation::AddressIndex { index }) => self.0.address(index) == Ok(address),
-            _ => false,
+    /// The type of each static that this unit defines, by its address.
+    pub(super) fn statics(self) -> HashMap<u64, UnitOffset> {
+        let located = |variable| {
+            let address = match self.operation(variable, gimli::DW_AT_location)? {
+                Operation::Address { address } => address,
+                Operation::AddressIndex { index } => self.0.address(index).ok()?,
+                _ => return None,
+            };
+            Some((address, self.type_of(variable)?))
         };
-        let variable = self.below(root, isize::MAX, &[gimli::DW_TAG_variable]).into_iter().find(is_there)?;
-        Some(self.path(name, self.type_of(variable)?, part))
+        let root = self.0.entries_tree(None).and_then(|mut tree| Ok(tree.root()?.entry().offset()));
+        let variables =
+            root.into_iter().flat_map(|root| self.below(root, isize::MAX, &[gimli::DW_TAG_variable]));
+        variables.filter_map(located).collect()
     }
 }
