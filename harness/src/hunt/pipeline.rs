@@ -1,7 +1,5 @@
 //! Takes one binary through the stages.
 
-use std::time::Instant;
-
 use anyhow::Result;
 use kcsan_presets::Key;
 
@@ -89,7 +87,7 @@ fn run<'a>(plan: TestPlan<'a>, mut runner: Runner<'a>, tell: &dyn Fn(Message)) -
 
 /// The scheduler gets the tests first. Real delays are for those that it cannot hold, and for the races between tests.
 fn search<'a>(tested: Tested<'a>, budget: Budget, runner: &Runner<'a>) -> Result<Vec<Test<'a>>> {
-    let (hunt, whole, elapsed, start) = (runner.hunt, tested.whole.clone(), tested.elapsed, Instant::now());
+    let (hunt, whole, elapsed, used) = (runner.hunt, tested.whole.clone(), tested.elapsed, runner.stopwatch());
     if hunt.explores {
         return ScheduleSearch { is_explore: true }.search(tested, budget, runner);
     }
@@ -98,7 +96,7 @@ fn search<'a>(tested: Tested<'a>, budget: Budget, runner: &Runner<'a>) -> Result
         return DelaySearch.search(tested, budget, runner);
     }
     let tests = ScheduleSearch { is_explore: false }.search(tested, budget, runner)?;
-    DelaySearch.search(Tested { tests, whole, elapsed }, budget.after(start.elapsed()), runner)
+    DelaySearch.search(Tested { tests, whole, elapsed }, budget.after(used()), runner)
 }
 
 /// The tests together are listed, or warned of, only if they fail in a way that none of them does alone.

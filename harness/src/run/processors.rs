@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Condvar, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use super::load::CORE;
 use super::parallel::lock;
@@ -34,6 +35,22 @@ struct State {
     issued: u64,
     admitted: u64,
     runs: HashMap<u64, Run>,
+    /// For each binary, its part of the time up to `charged_until`.
+    charged: HashMap<usize, Duration>,
+    charged_until: Option<Instant>,
+}
+
+impl State {
+    /// Divides the time since the last call among the binaries, by the loads of their runs.
+    fn charge(&mut self, now: Instant) {
+        let passed = self.charged_until.replace(now).map_or(Duration::ZERO, |last| now - last);
+        // A run that only sleeps still takes the time, if no other does.
+        let weight = |run: &Run| if let Need::Share(load) = run.need { load.max(1) } else { CORE };
+        let total: u32 = self.runs.values().map(weight).sum();
+        for run in self.runs.values() {
+            *self.charged.entry(run.binary).or_default() += passed * weight(run) / total;
+        }
+    }
 }
 
 struct Run {
@@ -77,17 +94,26 @@ impl Processors {
         let must_wait = |state: &mut State| state.admitted != ticket || !self.has_room(state, need);
         let mut state = self.changed.wait_while(state, must_wait).unwrap_or_else(PoisonError::into_inner);
         state.admitted += 1;
+        state.charge(Instant::now());
         let neighbours = state.runs.values().map(|run| run.binary).collect();
         state.runs.values_mut().for_each(|run| _ = run.neighbours.insert(binary));
         state.runs.insert(ticket, Run { binary, need, neighbours });
         self.changed.notify_all();
         Permit { processors: self, ticket }
     }
+
+    /// How long the binary has had the processors. What other binaries have had of them does not count.
+    pub(crate) fn time_used(&self, binary: usize) -> Duration {
+        let mut state = lock(&self.state);
+        state.charge(Instant::now());
+        state.charged.get(&binary).copied().unwrap_or_default()
+    }
 }
 
 impl Permit<'_> {
     pub(crate) fn note_load(&self, measured: u32) {
         let mut state = lock(&self.processors.state);
+        state.charge(Instant::now());
         if let Some(Run { need: Need::Share(load), .. }) = state.runs.get_mut(&self.ticket) {
             *load = load.midpoint(measured);
         }
@@ -109,7 +135,9 @@ impl Permit<'_> {
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        lock(&self.processors.state).runs.remove(&self.ticket);
+        let mut state = lock(&self.processors.state);
+        state.charge(Instant::now());
+        state.runs.remove(&self.ticket);
         self.processors.changed.notify_all();
     }
 }
@@ -131,5 +159,22 @@ mod tests {
         drop(first);
         let _alone = processors.admit(0, Need::Exclusive);
         assert!(!has_room(Need::Share(0)));
+    }
+
+    #[test]
+    fn a_binary_is_charged_for_its_part_of_the_load() {
+        let charged_ms = |runs: &[(usize, Need)]| {
+            let run = |&(binary, need): &(usize, Need)| Run { binary, need, neighbours: BTreeSet::new() };
+            let mut state = State { runs: (0..).zip(runs.iter().map(run)).collect(), ..State::default() };
+            let start = Instant::now();
+            state.charge(start);
+            state.charge(start + Duration::from_secs(1));
+            [0, 1].map(|binary| state.charged.get(&binary).map_or(0, Duration::as_millis))
+        };
+        assert_eq!(charged_ms(&[]), [0, 0]);
+        assert_eq!(charged_ms(&[(1, Need::Exclusive)]), [0, 1000]);
+        assert_eq!(charged_ms(&[(0, Need::Share(0))]), [1000, 0]);
+        assert_eq!(charged_ms(&[(0, Need::Share(CORE)), (0, Need::Share(CORE))]), [1000, 0]);
+        assert_eq!(charged_ms(&[(0, Need::Share(CORE)), (1, Need::Share(3 * CORE))]), [250, 750]);
     }
 }

@@ -65,6 +65,13 @@ pub(crate) struct RunResult<'a> {
     pub(crate) delayed: Duration,
 }
 
+impl RunResult<'_> {
+    /// How the process has failed, unless we have ended it.
+    pub(crate) fn failure(&self) -> Option<&Exit> {
+        Some(&self.process).filter(|exit| exit.is_failure() && !self.is_cut_off)
+    }
+}
+
 pub(crate) struct Runner<'a> {
     pub(crate) hunt: &'a Hunt<'a>,
     /// The binary's place among the hunt's programs.
@@ -97,6 +104,13 @@ impl<'a> Runner<'a> {
     pub(crate) fn admit(&self, need: Need) -> Permit<'a> {
         let need = if self.arguments.threads == Some(1) { Need::Exclusive } else { need };
         self.hunt.processors.admit(self.index, need)
+    }
+
+    /// Returns a function that says how long the binary has had the processors since this call.
+    pub(crate) fn stopwatch(&self) -> impl Fn() -> Duration + Sync {
+        let time_used = || self.hunt.processors.time_used(self.index);
+        let start = time_used();
+        move || time_used() - start
     }
 
     /// Returns `None` if we were interrupted. Races are recorded as they come, so none is lost then.

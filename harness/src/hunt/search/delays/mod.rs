@@ -8,6 +8,7 @@ mod suspect;
 mod suspects;
 
 use std::sync::Mutex;
+use std::time::Duration;
 
 use anyhow::Result;
 use kcsan_presets::Key;
@@ -18,7 +19,7 @@ use self::state::{AfterFailure, NextRun, TestState};
 use super::{Budget, Search};
 use crate::base::interrupt;
 use crate::hunt::data::{Exit, Job, Test, Tested, excerpt};
-use crate::hunt::services::{RunOptions, Runner};
+use crate::hunt::services::{RunOptions, RunResult, Runner};
 use crate::model::Status;
 use crate::run::{CORE, Need, Permit, cores, in_parallel, lock};
 
@@ -35,7 +36,8 @@ impl Search for DelaySearch {
         let spins = hunt.config.number(Key::StallBudgetPercent) == 0;
         let at_once = if spins { cores().div_ceil(2) } else { hunt.processors.most_runs() };
         let workers = queue.len().min(runner.arguments.threads.unwrap_or(at_once));
-        let shared = Worker { runner, budget, whole: tested.whole, queue: Mutex::new(queue) };
+        let used = &runner.stopwatch();
+        let shared = Worker { runner, budget, used, whole: tested.whole, queue: Mutex::new(queue) };
         in_parallel(&vec![(); workers], workers, |()| shared.work())?;
         let mut tests = Vec::new();
         for TestState { test, suspects, .. } in lock(&shared.queue).drain() {
@@ -53,6 +55,7 @@ impl Search for DelaySearch {
 struct Worker<'r, 'a> {
     runner: &'r Runner<'a>,
     budget: Budget,
+    used: &'r (dyn Fn() -> Duration + Sync),
     whole: Option<Job<'a>>,
     queue: Mutex<Queue<'a>>,
 }
@@ -60,7 +63,7 @@ struct Worker<'r, 'a> {
 impl<'a> Worker<'_, 'a> {
     fn work(&self) -> Result<()> {
         let is_due = |state: &TestState<'_>| {
-            let (used, racing) = (lock(&self.queue).used(), self.runner.report.racing_tests());
+            let (used, racing) = ((self.used)(), self.runner.report.racing_tests());
             !(state.test.is_done || state.test.is_searched || interrupt::is_requested())
                 && self.budget.allows(state.spent(), used, racing)
         };
@@ -74,9 +77,7 @@ impl<'a> Worker<'_, 'a> {
                 lock(&self.queue).retire(place, state);
                 continue;
             };
-            lock(&self.queue).count_running(1);
             let ran = self.run(&mut state, permit);
-            lock(&self.queue).count_running(-1);
             lock(&self.queue).push(place, state);
             ran?;
         }
@@ -87,20 +88,20 @@ impl<'a> Worker<'_, 'a> {
         let next = state.next_run(runner.hunt.seed, runner.hunt.effort, &runner.report.tests);
         // Nothing tells how long a choice of tests will take together, and some may be far longer than the rest.
         let cut_off = (state.test.is_together() && !state.suspects.has_untried(true))
-            .then(|| self.budget.left(lock(&self.queue).used(), runner.report.racing_tests()));
+            .then(|| self.budget.left((self.used)(), runner.report.racing_tests()));
         let options = RunOptions { targets: &next.aim.targets, cut_off: cut_off.flatten(), ..next.options };
         let mut run = runner.run(&next.job, options, &permit)?;
         let had_neighbours = permit.had_neighbours();
         drop(permit);
         if had_neighbours
-            && run.as_ref().is_some_and(|run| !run.is_cut_off && state.may_have_collided(&run.process))
+            && run.as_ref().and_then(RunResult::failure).is_some_and(|exit| state.may_have_collided(exit))
         {
             state.test.is_exclusive = true;
             run = runner.run(&next.job, options, &runner.admit(Need::Exclusive))?;
         }
         let Some(run) = run else { return Ok(()) };
         state.learn(&next, &run);
-        if run.process.is_failure() && !run.is_cut_off && !state.test.result.status.is_failure() {
+        if run.failure().is_some() && !state.test.result.status.is_failure() {
             self.explain(state, &next, run.process)?;
         }
         Ok(())

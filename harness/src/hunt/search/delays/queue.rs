@@ -1,7 +1,7 @@
-//! The order in which a binary's tests get their further runs, and the time that those have taken.
+//! The order in which a binary's tests get their further runs.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::state::TestState;
 
@@ -13,10 +13,6 @@ type Priority = (bool, u32, bool, Duration, usize);
 pub(super) struct Queue<'a> {
     waiting: BTreeMap<Priority, TestState<'a>>,
     retired: BTreeMap<usize, TestState<'a>>,
-    running: usize,
-    /// Time counts only while a run is under way, and not while other binaries have the processors.
-    used: Duration,
-    running_since: Option<Instant>,
 }
 
 impl<'a> Queue<'a> {
@@ -50,14 +46,5 @@ impl<'a> Queue<'a> {
             self.retire(place, state);
         }
         std::mem::take(&mut self.retired).into_values().collect()
-    }
-
-    pub(super) fn used(&self) -> Duration {
-        self.used + self.running_since.map_or(Duration::ZERO, |since| since.elapsed())
-    }
-
-    pub(super) fn count_running(&mut self, change: isize) {
-        (self.used, self.running) = (self.used(), self.running.saturating_add_signed(change));
-        self.running_since = (self.running > 0).then(Instant::now);
     }
 }

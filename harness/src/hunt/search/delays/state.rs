@@ -124,9 +124,8 @@ impl<'a> TestState<'a> {
 
     /// Tests may take turns at a port or a file by a lock, which two processes do not share. Such a
     /// collision ends in a panic, or in an abort or a deadlock that follows from one.
-    pub(super) fn may_have_collided(&self, exit: &Exit) -> bool {
-        let is_new = exit.is_failure() && !self.test.result.status.is_failure();
-        is_new && (!exit.is_fatal || exit.output.contains("panicked at"))
+    pub(super) fn may_have_collided(&self, failure: &Exit) -> bool {
+        !self.test.result.status.is_failure() && (!failure.is_fatal || failure.output.contains("panicked at"))
     }
 
     pub(super) fn learn(&mut self, NextRun { aim, stress, .. }: &NextRun<'_>, run: &RunResult<'_>) {
@@ -139,7 +138,7 @@ impl<'a> TestState<'a> {
         }
         (self.time, self.next_run) = (self.time + elapsed, elapsed);
         (test.result.runs, test.result.seconds) = (test.result.runs + 1, self.time.as_secs_f64());
-        test.is_done |= run.is_cut_off || run.process.status == Status::TimedOut;
+        test.is_done |= run.process.status == Status::TimedOut;
         self.schedules += u32::from(aim.targets.is_empty());
         // A hold is as long as its suspect's gap and also widens it, so the gap needs a limit.
         let longest_gap = if aim.targets.is_empty() { elapsed } else { test.first_run / 2 };

@@ -12,14 +12,13 @@ mod worker;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use self::allowance::Allowance;
 pub(crate) use self::replay::replay;
 use self::tally::Tally;
-use self::worker::{Searched, Worker};
+use self::worker::Worker;
 use super::budget::Budget;
 use super::interface::Search;
 use crate::hunt::data::{Exit, Test, Tested};
@@ -53,13 +52,9 @@ impl Search for ScheduleSearch {
             .flat_map(|&place| (0..workers_of(place)).map(move |number| (place, number)))
             .collect();
         let tallies: Vec<Mutex<Tally>> = tests.iter().map(|_| Mutex::default()).collect();
-        let (times, left, start) =
-            (Mutex::new(vec![Duration::ZERO; tests.len()]), AtomicUsize::new(work.len()), Instant::now());
-        // The time that other binaries have the processors does not come out of this one's budget.
-        let waits = Mutex::new(Duration::ZERO);
-        let used = || start.elapsed().saturating_sub(*lock(&waits) / processors as u32);
+        let (left, used) = (AtomicUsize::new(work.len()), runner.stopwatch());
         in_parallel(&work, processors, |&(place, number)| {
-            let (test, started) = (&tests[place], Instant::now());
+            let test = &tests[place];
             let rounds = left.fetch_sub(1, Relaxed).div_ceil(processors) as u32;
             let (effort, report) = (runner.hunt.effort, &runner.report);
             let allowance = if self.is_explore {
@@ -71,18 +66,13 @@ impl Search for ScheduleSearch {
             if allowance.schedules == Some(0) {
                 return Ok(());
             }
-            let Searched { unproved, waited } =
-                Worker::start(runner, test, number, &tallies[place], allowance)?.search();
+            let unproved = Worker::start(runner, test, number, &tallies[place], allowance)?.search();
             if self.is_explore || lock(&tallies[place]).is_complete() {
                 runner.report.record_suspects(&test.job, &test.result.name, unproved);
             }
-            let time = &mut lock(&times)[place];
-            *time = started.elapsed().saturating_sub(waited).max(*time);
-            *lock(&waits) += waited;
             Ok(())
         })?;
         for place in places {
-            tests[place].result.seconds += lock(&times)[place].as_secs_f64();
             self.conclude(runner, &mut tests[place], std::mem::take(&mut lock(&tallies[place])));
         }
         Ok(tests)
@@ -95,6 +85,7 @@ impl ScheduleSearch {
         // Under `test`, real threads make up for the schedules of a test that the scheduler has given up.
         let runs = if self.is_explore || tally.given_up.is_none() { tally.completed } else { 0 };
         report.count_schedules(runs);
+        result.seconds += tally.time.as_secs_f64();
         result.runs = if self.is_explore { runs.max(1) } else { result.runs + runs };
         result.exploration = self.is_explore.then(|| tally.exploration());
         test.is_searched = tally.started > 0 && tally.is_complete();

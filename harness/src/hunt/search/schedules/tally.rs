@@ -20,6 +20,8 @@ pub(super) struct Tally {
     pub(super) started: u32,
     /// Those that ran to their end.
     pub(super) completed: u32,
+    /// The longest that one worker has had a processor.
+    pub(super) time: Duration,
     escaped: u32,
     last_escape: Option<Escape>,
     behaviours: HashSet<u64>,
@@ -49,6 +51,10 @@ impl Tally {
         if self.behaviours.insert(behaviour) {
             self.last_new = self.completed;
         }
+    }
+
+    pub(super) fn note_time(&mut self, time: Duration) {
+        self.time = self.time.max(time);
     }
 
     pub(super) fn note_race(&mut self) {

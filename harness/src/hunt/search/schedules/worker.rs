@@ -43,13 +43,6 @@ pub(super) struct Worker<'r, 'a> {
     suspects: HashMap<SitePair, (Modules, [u64; 2])>,
 }
 
-pub(super) struct Searched {
-    /// The suspects that stay unproved.
-    pub(super) unproved: Vec<(Modules, [u64; 2])>,
-    /// How long others had the processors.
-    pub(super) waited: Duration,
-}
-
 impl<'r, 'a> Worker<'r, 'a> {
     /// `number` tells it from the other workers of the test.
     pub(super) fn start(
@@ -83,12 +76,11 @@ impl<'r, 'a> Worker<'r, 'a> {
         Ok(worker)
     }
 
-    pub(super) fn search(mut self) -> Searched {
-        let (runner, mut waited) = (self.executor.runner, Duration::ZERO);
+    /// Returns the suspects that stay unproved.
+    pub(super) fn search(mut self) -> Vec<(Modules, [u64; 2])> {
+        let (runner, mut replays) = (self.executor.runner, Duration::ZERO);
         while self.wants_more(self.spent) {
-            let asked = Instant::now();
             let permit = runner.admit(self.need);
-            waited += asked.elapsed();
             let pinned = self.executor.server.pin();
             let start = Instant::now();
             while start.elapsed() < SLICE
@@ -102,9 +94,12 @@ impl<'r, 'a> Worker<'r, 'a> {
             let schedules = lock(self.tally).completed;
             (runner.hunt.observer)(Progress::Exploring { test: &self.test.result.name, schedules });
             if self.has_failure_to_check() {
+                let start = Instant::now();
                 self.check_failure();
+                replays += start.elapsed();
             }
         }
+        lock(self.tally).note_time(self.spent + replays);
         match self.failing {
             _ if interrupt::is_requested() => {}
             // It is only a guess until a patient schedule has spun too, and the time has not sufficed for one.
@@ -118,8 +113,7 @@ impl<'r, 'a> Worker<'r, 'a> {
         if self.generator.has_begun() {
             runner.report.count_session(&self.executor.server.session);
         }
-        let unproved = self.generator.unproved().filter_map(|sites| self.suspects.remove(&sites)).collect();
-        Searched { unproved, waited }
+        self.generator.unproved().filter_map(|sites| self.suspects.remove(&sites)).collect()
     }
 
     fn wants_more(&self, spent: Duration) -> bool {
