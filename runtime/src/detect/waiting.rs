@@ -8,6 +8,7 @@ use crate::data::hash;
 use crate::platform;
 use crate::state::access::{Access, Atomic, Pending};
 use crate::state::thread_state::{Poll, ThreadState};
+use crate::wire::Operation;
 
 /// Finding one value in an atomic this many times in a row counts as spinning.
 const PATIENCE: u32 = 128;
@@ -31,21 +32,31 @@ pub fn after_atomic<P: Pending + ?Sized>(access: &Access, atomic: Atomic, pendin
     let (address, found) = (access.span.address, pending.found());
     let entry = &state.polls[hash::short(address, 8) % state.polls.len()];
     let (last, writes) = (entry.get(), state.atomic_writes.get());
+    let idle_weight = if may_be_spin_of_std(access, atomic) { 1 } else { IDLE_WEIGHT };
     let weight = match atomic.reads() && (last.address, last.found) == (address, found) {
-        true if last.writes == writes => last.weight.wrapping_add(IDLE_WEIGHT),
+        true if last.writes == writes => last.weight.wrapping_add(idle_weight),
         true => last.weight.wrapping_add(1),
         false => 0,
     };
     let writes = writes.wrapping_add(atomic.writes().into());
     state.atomic_writes.set(writes);
     entry.set(Poll { address, found, writes, weight });
-    if last.writes == writes && (1..=LONGER_ROUNDS * IDLE_WEIGHT).contains(&weight) {
+    if last.writes == writes && (1..=LONGER_ROUNDS * idle_weight).contains(&weight) {
         await_change(state, &|| pending.peek() as u64 != found);
     }
     let patience = || (weight / YIELDS_BEFORE_DOUBLING).next_power_of_two().clamp(PATIENCE, LONGEST_PATIENCE);
     if weight >= PATIENCE && weight ^ last.weight >= patience() {
         platform::yield_processor();
     }
+}
+
+/// std's locks read their futex word 100 times, and then sleep. A yield before the sleep would only make every
+/// other ready thread spin too, so each of these rounds counts once, and all of them stay below `PATIENCE`.
+#[inline(always)]
+fn may_be_spin_of_std(access: &Access, atomic: Atomic) -> bool {
+    atomic.order.is_chosen_by_std()
+        && atomic.operation == Operation::LOAD
+        && access.span.size == size_of::<u32>()
 }
 
 /// The thread has only read the atomic, so no other can know that it is done with it, and it stays valid.
