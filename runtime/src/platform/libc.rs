@@ -239,6 +239,9 @@ pub fn run_program(arguments: [&CStr; 4]) -> bool {
 struct LoaderState {
     version: c_int,
     first: *const LinkMap,
+    breakpoint: usize,
+    state: c_int,
+    own_bias: usize,
 }
 
 #[repr(C)]
@@ -253,17 +256,20 @@ struct LinkMap {
 /// loader keeps for debuggers, because `dl_iterate_phdr` takes a lock that a stalled thread may hold.
 pub fn modules() -> impl Iterator<Item = (usize, &'static [u8])> {
     const MOST: usize = 1024;
-    // SAFETY: the loader sets this before any of the program runs.
-    let mut next = unsafe { _r_debug.first };
+    // SAFETY: the loader sets these before any of the program runs.
+    let (mut next, loader) = unsafe { (_r_debug.first, _r_debug.own_bias) };
+    // The files up to the loader's own came with the program and stay, so they are spared the system calls.
+    let mut may_be_closed = false;
     core::iter::from_fn(move || {
-        if !is_readable(next as usize) {
+        let is_valid = |address: usize| address != 0 && (!may_be_closed || is_readable(address));
+        if !is_valid(next as usize) {
             return None;
         }
-        // SAFETY: probed, since a concurrent `dlclose` may have freed the entry or its name.
+        // SAFETY: probed, if a concurrent `dlclose` may have freed the entry or its name.
         unsafe {
             let module = next.read_volatile();
-            next = module.next;
-            let named = is_readable(module.path as usize);
+            let named = is_valid(module.path as usize);
+            (next, may_be_closed) = (module.next, may_be_closed || module.bias == loader);
             Some((module.bias, if named { CStr::from_ptr(module.path).to_bytes() } else { &[] }))
         }
     })

@@ -103,13 +103,13 @@ impl Session {
     }
 
     /// Reserves a record, unless it would end past `limit` bytes of the session.
-    fn reserve(self, body_bytes: usize, limit: usize) -> Option<Record> {
+    fn reserve(self, pid: u64, body_bytes: usize, limit: usize) -> Option<Record> {
         let bytes = (size_of::<RecordHead>() + body_bytes.next_multiple_of(8)) as u64;
         let grown = |end: u64| end.checked_add(bytes).filter(|&end| end <= (limit - wire::LOG_START) as u64);
         // Relaxed: it only shares out space. The tag publishes the contents.
         let offset = wire::LOG_START + self.log_end.fetch_update(Relaxed, Relaxed, grown).ok()? as usize;
         // The harness reads the tag while it is 0, so that alone is left unwritten.
-        let head = RecordHead { tag: 0, body_bytes: body_bytes as u32, pid: platform::process_id().into() };
+        let head = RecordHead { tag: 0, body_bytes: body_bytes as u32, pid };
         // SAFETY: the range is inside the mapping, and ours alone.
         unsafe {
             let start = HEADER.load(Relaxed).cast::<u8>().add(offset);
@@ -121,23 +121,23 @@ impl Session {
     /// Appends a record made of `parts`. Suspects and atomic sites may fill only half of the log, which
     /// leaves room for races.
     pub fn append(self, tag: u32, parts: &[&[u8]]) -> Option<Record> {
-        self.log_modules();
+        let pid = platform::process_id().into();
+        self.log_modules(pid);
         let limit = if matches!(tag, tag::SUSPECT | tag::ATOMIC_SITE) {
             wire::SESSION_BYTES / 2
         } else {
             wire::SESSION_BYTES
         };
-        let record = self.reserve(parts.iter().map(|part| part.len()).sum(), limit)?;
+        let record = self.reserve(pid, parts.iter().map(|part| part.len()).sum(), limit)?;
         parts.iter().fold(0, |offset, part| record.write(offset, part));
         record.commit(tag);
         Some(record)
     }
 
     /// Tells the harness which files are loaded where, if that has changed.
-    fn log_modules(self) {
+    fn log_modules(self, pid: u64) {
         static LOGGED: AtomicU64 = AtomicU64::new(0);
         const EXECUTABLE_PATH_BYTES: usize = 1024;
-        let pid = u64::from(platform::process_id());
         let (fingerprint, bytes) = platform::modules().fold((pid, 0), |(hash, bytes), (bias, path)| {
             (hash.rotate_left(7) ^ bias as u64, bytes + 16 + path.len())
         });
@@ -147,7 +147,7 @@ impl Session {
         }
         let mut executable = [0; EXECUTABLE_PATH_BYTES];
         let length = platform::executable_path(&mut executable);
-        let Some(record) = self.reserve(bytes + length, wire::SESSION_BYTES) else { return };
+        let Some(record) = self.reserve(pid, bytes + length, wire::SESSION_BYTES) else { return };
         platform::modules().enumerate().fold(0, |offset, (index, (bias, path))| {
             let path = if index == 0 { &executable[..length] } else { path };
             let numbers = [bias as u64, path.len() as u64];
