@@ -36,7 +36,23 @@ pub fn is_redundant(local: &Local, stamp: ShadowValue, span: Span, caller: Calle
         return are_words_redundant(state, new, span.address, span.size, caller);
     }
     let new = new.with_bytes((((1u32 << span.size) - 1) << offset) as u8);
-    cells.stand_for(new) || (is_repeat(local, state, caller, span.address) && !has_race(state, cells, new))
+    is_word_redundant(
+        state,
+        cells,
+        new,
+        #[inline(always)]
+        || is_repeat(local, state, caller, span.address),
+    )
+}
+
+#[inline(always)]
+fn is_word_redundant(
+    state: &ThreadState,
+    cells: Cells,
+    new: ShadowValue,
+    is_repeat: impl FnOnce() -> bool,
+) -> bool {
+    cells.stand_for(new) || (is_repeat() && !cells.any(|old| old.contends_with(new) && !state.follows(old)))
 }
 
 #[inline(never)]
@@ -49,12 +65,11 @@ fn are_words_redundant(
 ) -> bool {
     let (local, mut repeats) = (thread::local(), None);
     shadow_value::words(address, size).all(|(word, bytes)| {
-        let new = new.with_bytes(bytes);
-        SHADOW.find(word).is_some_and(|cells| {
-            cells.stand_for(new)
-                || (*repeats.get_or_insert_with(|| is_repeat(local, state, caller, address + size - 1))
-                    && !has_race(state, cells, new))
-        })
+        let is_repeat =
+            || *repeats.get_or_insert_with(|| is_repeat(local, state, caller, address + size - 1));
+        SHADOW
+            .find(word)
+            .is_some_and(|cells| is_word_redundant(state, cells, new.with_bytes(bytes), is_repeat))
     })
 }
 
@@ -68,11 +83,6 @@ fn is_repeat(local: &Local, state: &ThreadState, caller: Caller, address: usize)
 #[inline(always)]
 fn place(local: &Local, caller: Caller) -> usize {
     caller.pc ^ caller.frame << 16 ^ stack::outer_return_address(local, caller) << 28
-}
-
-#[inline(always)]
-fn has_race(state: &ThreadState, cells: Cells, new: ShadowValue) -> bool {
-    cells.any(|old| old.contends_with(new) && !state.follows(old))
 }
 
 /// The same as `is_redundant` for an atomic operation, whose thread is inside the runtime.
