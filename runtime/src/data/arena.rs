@@ -6,9 +6,13 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use crate::platform;
 
-pub const CHUNK_BYTES: usize = 1 << 20;
+/// Most processes need only a few pages of it. The later chunks are huge pages.
+pub const FIRST_CHUNK_BYTES: usize = 1 << 20;
 /// What one thread writes must not share a cache line with what others read.
 const LINE_BYTES: usize = 64;
+
+/// The bit of a chunk's address that says that it is a huge page.
+const IS_HUGE: usize = 1;
 
 /// A zeroed arena is valid and has no memory to give. The counts only share out space, so they are `Relaxed`.
 pub struct Arena {
@@ -23,32 +27,47 @@ impl Arena {
     }
 
     /// # Safety
-    /// `chunk` is `CHUNK_BYTES` of zeros, aligned to a page, that only arenas use. No other thread is running.
-    pub unsafe fn go_on_in(&self, chunk: *mut u8) {
-        self.chunk.store(chunk.cast(), Relaxed);
+    /// `memory` is `FIRST_CHUNK_BYTES` of zeros, aligned to a page, that only arenas use. No other thread is running.
+    pub unsafe fn go_on_in(&self, memory: *mut u8) {
+        self.chunk.store(memory.cast(), Relaxed);
     }
 
     /// The result is aligned to a cache line.
     pub fn take(&self, bytes: usize) -> Option<NonNull<u8>> {
         let bytes = bytes.next_multiple_of(LINE_BYTES);
         self.left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).ok()?;
-        if bytes > CHUNK_BYTES / 4 {
-            return self.map(bytes);
+        if bytes > FIRST_CHUNK_BYTES / 4 {
+            return self.unless_refused(platform::map_private(bytes));
         }
-        // Acquire: pairs with the exchange below, so that the chunk is mapped.
+        // Acquire: pairs with the exchange in `replace`, so that the chunk is mapped.
         let mut chunk = self.chunk.load(Acquire);
         loop {
-            // SAFETY: a chunk is never unmapped, and starts with its count.
-            let start = unsafe { chunk.as_ref() }.map(|taken| LINE_BYTES + taken.fetch_add(bytes, Relaxed));
-            if let Some(start) = start.filter(|start| start + bytes <= CHUNK_BYTES) {
+            let memory = chunk.map_addr(|address| address & !IS_HUGE);
+            // SAFETY: a chunk that has been published is never unmapped, and starts with its count.
+            let start = unsafe { memory.as_ref() }.map(|taken| LINE_BYTES + taken.fetch_add(bytes, Relaxed));
+            if let Some(start) = start.filter(|start| start + bytes <= bytes_of(chunk)) {
                 // SAFETY: within the chunk.
-                return NonNull::new(unsafe { chunk.cast::<u8>().add(start) });
+                return NonNull::new(unsafe { memory.cast::<u8>().add(start) });
             }
-            let fresh = self.map(CHUNK_BYTES)?.as_ptr().cast();
-            // AcqRel: publishes our chunk, or takes the winner's. A loser's is never touched.
-            chunk =
-                self.chunk.compare_exchange(chunk, fresh, AcqRel, Acquire).map_or_else(|won| won, |_| fresh);
+            chunk = self.replace(chunk)?;
         }
+    }
+
+    /// Returns the chunk that follows the `full` one, which is null at first. Hundreds of threads may get here
+    /// at once, so none touches its own before it has won.
+    #[cold]
+    fn replace(&self, full: *mut AtomicUsize) -> Option<*mut AtomicUsize> {
+        let (memory, mark) = match full.is_null() {
+            true => (platform::map_private(FIRST_CHUNK_BYTES), 0),
+            false => (platform::map_huge_page(), IS_HUGE),
+        };
+        let memory = self.unless_refused(memory)?.as_ptr();
+        let fresh = memory.map_addr(|address| address | mark).cast();
+        // AcqRel: publishes our chunk, or takes the winner's.
+        let Err(won) = self.chunk.compare_exchange(full, fresh, AcqRel, Acquire) else { return Some(fresh) };
+        // SAFETY: no other thread has learned of it.
+        unsafe { platform::unmap(memory.addr(), bytes_of(fresh)) };
+        Some(won)
     }
 
     /// # Safety
@@ -76,11 +95,16 @@ impl Arena {
         }
     }
 
-    fn map(&self, bytes: usize) -> Option<NonNull<u8>> {
-        let mapping = platform::map_private(bytes).and_then(NonNull::new);
+    /// Once the kernel has refused a mapping, the arena asks for no more.
+    fn unless_refused(&self, mapping: Option<*mut u8>) -> Option<NonNull<u8>> {
+        let mapping = mapping.and_then(NonNull::new);
         if mapping.is_none() {
             self.allow(0);
         }
         mapping
     }
+}
+
+fn bytes_of(chunk: *mut AtomicUsize) -> usize {
+    if chunk.addr() & IS_HUGE == 0 { FIRST_CHUNK_BYTES } else { platform::HUGE_PAGE_BYTES }
 }

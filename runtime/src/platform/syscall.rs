@@ -127,7 +127,7 @@ pub fn is_readable(address: usize) -> bool {
         && unsafe { syscall(call::RT_SIGPROCMASK, [usize::MAX, address, 0, 8]) } != BAD_ADDRESS
 }
 
-/// Zeroed memory that is never given back.
+/// Zeroed memory.
 pub fn map_private(bytes: usize) -> Option<*mut u8> {
     const PRIVATE_ANONYMOUS_UNRESERVED: usize = 0x4022;
     // SAFETY: the kernel picks a free place.
@@ -136,14 +136,27 @@ pub fn map_private(bytes: usize) -> Option<*mut u8> {
     success(address).map(|address| address as *mut u8)
 }
 
+/// # Safety
+/// The range is the runtime's own, and nothing uses it any more.
+pub unsafe fn unmap(start: usize, bytes: usize) {
+    // SAFETY: by the contract.
+    unsafe { syscall(call::MUNMAP, [start, bytes]) };
+}
+
 pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 
-/// Zeroed memory that costs one page fault, if the kernel has huge pages to give.
+/// Zeroed memory that costs one page fault and one entry of the TLB, if the kernel has huge pages to give.
 pub fn map_huge_page() -> Option<*mut u8> {
     const HUGE_PAGE: usize = 14;
-    let start = map_private(2 * HUGE_PAGE_BYTES)?.map_addr(|start| start.next_multiple_of(HUGE_PAGE_BYTES));
-    // SAFETY: it is only advice.
-    unsafe { syscall(call::MADVISE, [start.addr(), HUGE_PAGE_BYTES, HUGE_PAGE]) };
+    let mapping = map_private(2 * HUGE_PAGE_BYTES)?;
+    let start = mapping.map_addr(|start| start.next_multiple_of(HUGE_PAGE_BYTES));
+    let before = start.addr() - mapping.addr();
+    // SAFETY: it gives back what lies around the page in our own mapping, and the rest is only advice.
+    unsafe {
+        unmap(mapping.addr(), before);
+        unmap(start.addr() + HUGE_PAGE_BYTES, HUGE_PAGE_BYTES - before);
+        syscall(call::MADVISE, [start.addr(), HUGE_PAGE_BYTES, HUGE_PAGE]);
+    }
     Some(start)
 }
 

@@ -6,7 +6,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
-use crate::data::arena::{Arena, CHUNK_BYTES};
+use crate::data::arena::{Arena, FIRST_CHUNK_BYTES};
 use crate::data::zeroed::Zeroed;
 use crate::platform;
 use crate::state::session::Session;
@@ -55,13 +55,13 @@ pub fn is_in_unseen_child() -> bool {
 
 /// For the only thread of a process that is about to run a schedule. Page faults are most of a short one's cost.
 pub fn prepare_for_schedule() {
-    const _: () = assert!(platform::HUGE_PAGE_BYTES == 2 * CHUNK_BYTES);
+    const _: () = assert!(platform::HUGE_PAGE_BYTES == 2 * FIRST_CHUNK_BYTES);
     sites::populate();
     if let Some(page) = platform::map_huge_page() {
         // SAFETY: each gets a half of fresh memory.
         unsafe {
             SHADOW_ARENA.go_on_in(page);
-            CLOCKS.arena.go_on_in(page.add(CHUNK_BYTES));
+            CLOCKS.arena.go_on_in(page.add(FIRST_CHUNK_BYTES));
         }
     }
 }

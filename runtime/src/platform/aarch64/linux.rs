@@ -35,6 +35,7 @@ pub mod call {
     pub const MEMFD_CREATE: usize = 279;
     pub const MMAP: usize = 222;
     pub const MPROTECT: usize = 226;
+    pub const MUNMAP: usize = 215;
     pub const NANOSLEEP: usize = 101;
     pub const OPENAT: usize = 56;
     pub const PPOLL: usize = 73;

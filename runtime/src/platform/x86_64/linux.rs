@@ -36,6 +36,7 @@ pub mod call {
     pub const MEMFD_CREATE: usize = 319;
     pub const MMAP: usize = 9;
     pub const MPROTECT: usize = 10;
+    pub const MUNMAP: usize = 11;
     pub const NANOSLEEP: usize = 35;
     pub const OPENAT: usize = 257;
     pub const POLL: usize = 7;
