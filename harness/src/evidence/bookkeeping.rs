@@ -20,6 +20,25 @@ const FILES: [&str; 10] = [
 /// Older versions of std have these in one file with `park`.
 const FUNCTIONS: [&str; 4] = ["spawn_unchecked", "JoinInner", "thread::Packet", "ThreadId::new"];
 
+/// Whose code asks for a step.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Owner {
+    /// Whatever cargo has not fetched counts too.
+    Workspace,
+    Dependency(String),
+}
+
+/// `None` if std or libtest takes the step for itself. The innermost frame comes first.
+pub(crate) fn owner(mut frames: impl Iterator<Item = Frame>) -> Option<Owner> {
+    match frames.find_map(|frame| Some((is_bookkeeping(&frame)?, frame))) {
+        Some((true, _)) => None,
+        Some((false, frame)) => {
+            Some(frame.package().map_or(Owner::Workspace, |name| Owner::Dependency(name.into())))
+        }
+        None => Some(Owner::Workspace),
+    }
+}
+
 pub(crate) fn is_libtest(frame: &Frame) -> bool {
     frame.is_std() && frame.file.as_ref().is_some_and(|file| file.contains(LIBTEST))
 }
@@ -43,12 +62,14 @@ mod tests {
     fn the_innermost_telling_frame_decides() {
         let decide = |files: &[&str]| {
             let frame = |file: &&str| Frame { file: Some((*file).into()), ..Frame::default() };
-            files.iter().map(frame).find_map(|frame| is_bookkeeping(&frame))
+            owner(files.iter().map(frame))
         };
         let (arc, scope) =
             ("/rustc/1/library/alloc/src/sync.rs", "/rustc/1/library/std/src/thread/scoped.rs");
-        assert_eq!(decide(&[arc, scope, "src/lib.rs"]), Some(true));
-        assert_eq!(decide(&[arc, "src/lib.rs", scope]), Some(false));
-        assert_eq!(decide(&[arc]), None);
+        assert_eq!(decide(&[arc, scope, "src/lib.rs"]), None);
+        assert_eq!(decide(&[arc, "src/lib.rs", scope]), Some(Owner::Workspace));
+        assert_eq!(decide(&[arc]), Some(Owner::Workspace));
+        let fetched = "/cargo/registry/src/index/tokio-1.0.0/src/lib.rs";
+        assert_eq!(decide(&[arc, fetched, "src/lib.rs"]), Some(Owner::Dependency("tokio-1.0.0".into())));
     }
 }

@@ -1,6 +1,6 @@
 //! Turns what a run logged into races with names.
 
-mod bookkeeping;
+pub(crate) mod bookkeeping;
 pub(crate) mod build_id;
 pub(crate) mod doctest;
 mod instructions;

@@ -87,7 +87,8 @@ fn run<'a>(plan: TestPlan<'a>, mut runner: Runner<'a>, tell: &dyn Fn(Message)) -
 
 /// The scheduler gets the tests first. Real delays are for those that it cannot hold, and for the races between tests.
 fn search<'a>(tested: Tested<'a>, budget: Budget, runner: &Runner<'a>) -> Result<Vec<Test<'a>>> {
-    let (hunt, whole, elapsed, used) = (runner.hunt, tested.whole.clone(), tested.elapsed, runner.stopwatch());
+    let (hunt, whole, elapsed, used) =
+        (runner.hunt, tested.whole.clone(), tested.elapsed, runner.stopwatch());
     if hunt.explores {
         return ScheduleSearch { is_explore: true }.search(tested, budget, runner);
     }

@@ -14,7 +14,7 @@ use kcsan_runtime::wire::{self, Kind, Order, Side, ThreadName};
 use self::frames::{FrameSource, is_atomic_type, is_ours, trim};
 use crate::base::function_name::plain;
 use crate::config::filter::Filter;
-use crate::evidence::bookkeeping;
+use crate::evidence::bookkeeping::{self, Owner};
 use crate::evidence::speculation;
 use crate::evidence::symbols::{Sources, Symbols};
 use crate::model::Identity;
@@ -141,11 +141,10 @@ impl Namer {
         self.whole_stacks.entry(key).or_insert(frames).clone()
     }
 
-    /// Whether std or libtest takes this step for itself.
-    pub(crate) fn is_bookkeeping(&mut self, modules: &Modules, stack: &wire::Stack) -> bool {
-        let mut frames = stack.addresses().flat_map(|pc| self.symbols.frames_at(modules, pc));
-        frames.find_map(|frame| bookkeeping::is_bookkeeping(&frame).filter(|_| !is_ours(&frame)))
-            == Some(true)
+    /// See [`bookkeeping::owner`].
+    pub(crate) fn owner_of_step(&mut self, modules: &Modules, stack: &wire::Stack) -> Option<Owner> {
+        let frames = stack.addresses().flat_map(|pc| self.symbols.frames_at(modules, pc));
+        bookkeeping::owner(frames.filter(|frame| !is_ours(frame)))
     }
 
     /// Returns the frames from the code that asked for an atomic operation up to the next frame in std.

@@ -12,7 +12,7 @@ use super::split::split;
 use crate::base::{digest, interrupt};
 use crate::evidence::orderings::Half;
 use crate::hunt::data::Test;
-use crate::hunt::scheduler::{Executor, Generator, Run, Verdict, sites_of};
+use crate::hunt::scheduler::{Executor, Generator, PreemptibleSites, Run, Verdict, sites_of};
 use crate::hunt::services::Runner;
 use crate::model::Race;
 use crate::model::schedule::Schedule;
@@ -31,7 +31,7 @@ struct Weakening<'r, 'a> {
     test: &'r Test<'a>,
     /// It runs the test with nothing weakened.
     control: Executor<'r, 'a>,
-    preemptible: Vec<u32>,
+    preemptible: PreemptibleSites,
     schedules: u32,
 }
 
@@ -89,7 +89,7 @@ impl<'r, 'a> Weakening<'r, 'a> {
         let control = Executor::start(runner, &test.job, limits(runner, test), &[])?;
         let effort = runner.hunt.effort;
         let most = effort.runs.unwrap_or(SCHEDULES * effort.stress_level());
-        let mut this = Self { runner, test, control, preemptible: Vec::new(), schedules: 0 };
+        let mut this = Self { runner, test, control, preemptible: PreemptibleSites::default(), schedules: 0 };
         let (mut generator, mut steps, mut passes) = (this.generator(), 0, 0);
         let _pinned = this.control.server.pin();
         while this.schedules < most && (effort.runs.is_some() || steps < STEPS * effort.stress_level()) {
@@ -113,12 +113,8 @@ impl<'r, 'a> Weakening<'r, 'a> {
 
     fn generator(&self) -> Generator {
         let seed = digest::number(&self.test.result.name);
-        let mut generator = Generator::new(
-            seed,
-            self.runner.hunt.config.number(Key::EarlyTimeoutUs),
-            self.test.first_run,
-            false,
-        );
+        let mut generator =
+            Generator::new(seed, self.runner.hunt.config.number(Key::EarlyTimeoutUs), self.test.first_run);
         generator.preemptible.clone_from(&self.preemptible);
         generator
     }

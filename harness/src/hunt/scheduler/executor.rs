@@ -8,6 +8,7 @@ use kcsan_runtime::wire::schedule::{Action, Choice, Decision, SiteRecord, Summar
 use kcsan_runtime::wire::{Operation, Target};
 
 use super::verdict::{self, Failure, Verdict};
+use crate::evidence::bookkeeping::Owner;
 use crate::evidence::story::{self, NamedStep};
 use crate::hunt::data::{Job, RawSuspect, SitePair, site_pair};
 use crate::hunt::services::{RunOptions, Runner};
@@ -119,16 +120,16 @@ impl<'r, 'a> Executor<'r, 'a> {
         run
     }
 
-    /// The keys of the sites that have turned out to be worth a preemption since the last call.
-    pub(crate) fn new_preemptible_sites(&mut self) -> Vec<u32> {
+    /// The keys and owners of the sites that have turned out to be worth a preemption since the last call.
+    pub(crate) fn new_preemptible_sites(&mut self) -> Vec<(u32, Owner)> {
         let contended = self.server.contended(self.sites.keys().copied());
         let sites = contended.iter().filter_map(|index| self.sites.remove(index));
-        let is_wanted = |(site, modules): &(SiteRecord, Modules)| {
-            !lock(&self.runner.report.namer).is_bookkeeping(modules, &site.stack)
+        let with_owner = |(site, modules): (SiteRecord, Modules)| {
+            Some((site.key, lock(&self.runner.report.namer).owner_of_step(&modules, &site.stack)?))
         };
-        let mut keys: Vec<u32> = sites.filter(is_wanted).map(|(site, _)| site.key).collect();
-        keys.sort_unstable();
-        keys
+        let mut sites: Vec<_> = sites.filter_map(with_owner).collect();
+        sites.sort_unstable();
+        sites
     }
 
     pub(crate) fn decisions(&self, run: &Run) -> Option<Vec<Decision>> {

@@ -8,6 +8,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
+use super::preemptible::PreemptibleSites;
 use super::verdict::ENDLESS_FACTOR;
 use crate::hunt::data::SitePair;
 use crate::model::schedule::Schedule;
@@ -45,9 +46,8 @@ pub(crate) struct Generator {
     first_run: Duration,
     /// Set once the scheduler's guesses have made the test fail.
     is_patient: bool,
-    pub(crate) preemptible: Vec<u32>,
+    pub(crate) preemptible: PreemptibleSites,
     suspects: BTreeMap<SitePair, Suspect>,
-    /// The next schedule is to watch all the executor's targets at once.
     has_untried_targets: bool,
     last: Summary,
 }
@@ -68,7 +68,7 @@ pub(crate) fn with_patience(schedule: &Schedule, first_run: Duration) -> Schedul
 }
 
 impl Generator {
-    pub(crate) fn new(seed: u64, early_timeout_us: u32, first_run: Duration, has_targets: bool) -> Self {
+    pub(crate) fn new(seed: u64, early_timeout_us: u32, first_run: Duration) -> Self {
         let (random, last) = (StdRng::seed_from_u64(seed), Summary::default());
         let (preemptible, suspects) = Default::default();
         Self {
@@ -79,9 +79,14 @@ impl Generator {
             is_patient: false,
             preemptible,
             suspects,
-            has_untried_targets: has_targets,
+            has_untried_targets: false,
             last,
         }
+    }
+
+    /// Makes the next schedule watch all the executor's targets at once.
+    pub(crate) fn note_targets(&mut self) {
+        self.has_untried_targets = true;
     }
 
     /// Returns whether the schedules were impatient until now.
@@ -167,7 +172,7 @@ impl Generator {
         let (watched_site, random) = (self.watched_site(), &mut self.random);
         let depth =
             if strategy == Strategy::SITE_DELAY { *[1, 1, 2, 2, 3].choose(random).unwrap_or(&1) } else { 0 };
-        let site = |index| self.preemptible.choose(random).copied().filter(|_| index < depth).unwrap_or(0);
+        let site = |index| (index < depth).then(|| self.preemptible.choose(random)).flatten().unwrap_or(0);
         let request = Request {
             strategy,
             delayed_sites: std::array::from_fn(site),
@@ -187,7 +192,7 @@ impl Generator {
             },
             ..Request::default()
         };
-        let schedule = Schedule { request, script: Vec::new(), preemptible: self.preemptible.clone() };
+        let schedule = Schedule { request, script: Vec::new(), preemptible: self.preemptible.keys() };
         if self.is_patient { with_patience(&schedule, self.first_run) } else { schedule }
     }
 }
@@ -203,14 +208,14 @@ mod tests {
     #[test]
     fn a_seed_repeats_its_schedules_and_all_strategies_take_turns() {
         let [first, again, other] =
-            [1, 1, 2].map(|seed| requests(&mut Generator::new(seed, 1000, Duration::ZERO, false)));
+            [1, 1, 2].map(|seed| requests(&mut Generator::new(seed, 1000, Duration::ZERO)));
         assert!(first == again && first != other);
         assert!(STRATEGIES.iter().all(|&strategy| first.iter().any(|request| request.strategy == strategy)));
     }
 
     #[test]
     fn a_suspect_is_held_on_both_sides_until_it_is_proved() {
-        let mut generator = Generator::new(1, 0, Duration::ZERO, false);
+        let mut generator = Generator::new(1, 0, Duration::ZERO);
         generator.note_suspect((3, 5), false);
         let is_watched =
             |requests: &[Request], site| requests.iter().any(|request| request.watched_site == site);

@@ -43,7 +43,7 @@ pub(crate) fn confirm(
         }
     }
     match executor.run(schedule).verdict {
-        Verdict::Passed | Verdict::Void => Confirmation::Refuted(Escape::Unrepeatable),
+        Verdict::Passed | Verdict::Void | Verdict::Unfinished => Confirmation::Refuted(Escape::Unrepeatable),
         _ => Confirmation::Impatience,
     }
 }

@@ -6,9 +6,11 @@
 mod executor;
 mod generator;
 pub(super) mod investigate;
+mod preemptible;
 mod shrink;
 mod verdict;
 
 pub(super) use self::executor::{Account, Executor, Run, sites_of};
 pub(super) use self::generator::{Generator, with_patience};
+pub(super) use self::preemptible::PreemptibleSites;
 pub(super) use self::verdict::{Escape, Failure, Verdict};

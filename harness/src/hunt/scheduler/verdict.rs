@@ -36,8 +36,10 @@ pub(crate) enum Verdict {
     Passed,
     Failed(Failure),
     Escaped(Escape),
-    /// It shows nothing but its races.
+    /// It has failed after a hold, so it shows nothing but its races.
     Void,
+    /// It has not come to its end, for which a hold or Ctrl-C may be to blame.
+    Unfinished,
 }
 
 impl Failure {
@@ -92,7 +94,7 @@ pub(crate) fn judge(end: End, summary: &Summary, should_panic: bool, longest_pas
         End::Blocked if summary.holds == 0 => return Verdict::Escaped(Escape::Blocked),
         End::Stopped(stop) if summary.holds == 0 => return Verdict::Escaped(Escape::Stopped(stop)),
         End::NoServer => return Verdict::Escaped(Escape::NoServer),
-        _ => return Verdict::Void,
+        _ => return Verdict::Unfinished,
     };
     // A watchpoint may hold a thread for any length of time, which a correct test need not bear.
     if summary.holds == 0 { Verdict::Failed(failure) } else { Verdict::Void }
@@ -127,7 +129,8 @@ mod tests {
                 Verdict::Escaped(Escape::TooLong),
             ),
             (End::Blocked, long, false, 500, Verdict::Escaped(Escape::Blocked)),
-            (End::Interrupted, long, false, 500, Verdict::Void),
+            (End::OutOfTime, Summary { holds: 1, ..long }, false, 0, Verdict::Unfinished),
+            (End::Interrupted, long, false, 500, Verdict::Unfinished),
         ] {
             assert_eq!(judge(end, &summary, should_panic, longest_pass), expected, "{end:?} {summary:?}");
         }

@@ -22,6 +22,7 @@ pub(super) struct Tally {
     pub(super) completed: u32,
     /// The longest that one worker has had a processor.
     pub(super) time: Duration,
+    has_unfinished: bool,
     escaped: u32,
     last_escape: Option<Escape>,
     behaviours: HashSet<u64>,
@@ -37,6 +38,10 @@ pub(super) struct Tally {
 
 impl Tally {
     pub(super) fn count(&mut self, verdict: Verdict, behaviour: u64) {
+        if verdict == Verdict::Unfinished {
+            self.has_unfinished = true;
+            return;
+        }
         if let Verdict::Escaped(escape) = verdict {
             (self.escaped, self.last_escape) = (self.escaped + 1, Some(escape));
             // The start of a long test is still worth its schedules, and anything may happen now and then.
@@ -86,7 +91,13 @@ impl Tally {
         // The last schedule of a long test is cut off when its time is up.
         let weight = if self.last_escape == Some(Escape::TooLong) { 1 } else { 10 };
         let often = self.last_escape.filter(|_| self.escaped * weight > self.completed);
-        self.given_up.as_ref().map(|(escape, _)| *escape).or(often).filter(|_| self.failure.is_none())
+        let never_ended = (self.has_unfinished && self.completed == 0).then_some(Escape::TooLong);
+        self.given_up
+            .as_ref()
+            .map(|(escape, _)| *escape)
+            .or(often)
+            .or(never_ended)
+            .filter(|_| self.failure.is_none())
     }
 
     /// Whether real threads could add nothing. What runs outside the scheduler can race only with those.
@@ -157,5 +168,14 @@ mod tests {
         assert_eq!(after([long; 9]).escape(), Some(Escape::TooLong));
         assert_eq!(after([(Verdict::Passed, 0), long]).escape(), None);
         assert_eq!(after([(Verdict::Passed, 0); 50].into_iter().chain([blocked])).escape(), None);
+    }
+
+    #[test]
+    fn a_schedule_that_is_cut_off_after_a_hold_does_not_count() {
+        let unfinished = (Verdict::Unfinished, 0);
+        let tally = after([unfinished; 2]);
+        assert_eq!((tally.completed, tally.escape()), (0, Some(Escape::TooLong)));
+        let tally = after([unfinished, (Verdict::Passed, 0), unfinished]);
+        assert_eq!((tally.completed, tally.escape()), (1, None));
     }
 }

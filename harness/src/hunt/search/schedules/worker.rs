@@ -63,7 +63,7 @@ impl<'r, 'a> Worker<'r, 'a> {
             tally,
             allowance,
             executor: Executor::start(runner, &test.job, limits, &targets)?,
-            generator: Generator::new(seed, early_timeout_us, test.first_run, has_targets),
+            generator: Generator::new(seed, early_timeout_us, test.first_run),
             spent: Duration::ZERO,
             need: if test.is_exclusive { Need::Exclusive } else { Need::Share(CORE) },
             last_pass: None,
@@ -73,6 +73,9 @@ impl<'r, 'a> Worker<'r, 'a> {
             suspects: HashMap::new(),
         };
         worker.note_suspects(&test.suspects);
+        if has_targets {
+            worker.generator.note_targets();
+        }
         Ok(worker)
     }
 
