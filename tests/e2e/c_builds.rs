@@ -43,3 +43,17 @@ fn what_make_built_follows_a_changed_opt_out() {
     project.hunt_race(line).saying("count.c:2");
     assert!(!project.directory.join("elsewhere").exists());
 }
+
+#[test]
+fn an_object_that_a_probe_of_the_compiler_left_is_not_named() {
+    let project = Project::new("", "#[test] fn passes() {}");
+    project.write("probe.rs", "fn main() {}");
+    let script = r#"fn main() {
+        let [rustc, out] = ["RUSTC", "OUT_DIR"].map(|name| std::env::var(name).unwrap());
+        let mut probe = std::process::Command::new(rustc);
+        assert!(probe.args(["--emit=obj", "probe.rs", "--out-dir", &out]).status().unwrap().success());
+    }"#;
+    project.write("build.rs", script);
+    let run = project.hunt("test --lib").exiting(0);
+    assert_eq!(run.outcome.checked.not_instrumented, [""; 0]);
+}
