@@ -18,6 +18,8 @@ pub struct Suite {
     #[serde(default)]
     skip: Vec<String>,
     #[serde(default)]
+    doctests: bool,
+    #[serde(default)]
     pub release: bool,
     #[serde(default)]
     pub races_in: Vec<String>,
@@ -35,7 +37,7 @@ impl Suite {
     /// What follows `cargo test`.
     pub fn arguments(&self, has_doctests: bool) -> Vec<String> {
         let names_targets = self.options.iter().any(|option| option.starts_with("--test"));
-        let targets = (!has_doctests && !names_targets).then(|| "--tests".to_owned());
+        let targets = (!has_doctests && !self.doctests && !names_targets).then(|| "--tests".to_owned());
         let skips = self.skip.iter().flat_map(|name| ["--skip".to_owned(), name.clone()]);
         self.options.iter().cloned().chain(targets).chain(["--".to_owned()]).chain(skips).collect()
     }
