@@ -48,6 +48,14 @@ mod platform {
     pub fn map_private(bytes: usize) -> Option<*mut u8> {
         Some(vec![0u64; bytes.div_ceil(8)].leak().as_mut_ptr().cast())
     }
+
+    pub const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+    pub fn map_huge_page() -> Option<*mut u8> {
+        map_private(HUGE_PAGE_BYTES)
+    }
+
+    pub unsafe fn unmap(_start: usize, _bytes: usize) {}
 }
 
 // Unit tests compile these modules too, since parts of them need no platform.

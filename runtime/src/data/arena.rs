@@ -108,3 +108,28 @@ impl Arena {
 fn bytes_of(chunk: *mut AtomicUsize) -> usize {
     if chunk.addr() & IS_HUGE == 0 { FIRST_CHUNK_BYTES } else { platform::HUGE_PAGE_BYTES }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn threads_get_disjoint_zeros_across_chunks_until_the_allowance_ends() {
+        const BLOCK_BYTES: usize = 1 << 16;
+        const BLOCKS: usize = 200;
+        let arena = Arena { chunk: AtomicPtr::default(), left: AtomicUsize::new(BLOCKS * BLOCK_BYTES) };
+        let take_all = || {
+            let blocks = core::iter::from_fn(|| arena.take(BLOCK_BYTES)).inspect(|start| {
+                // SAFETY: the block is ours alone, which is what the test checks.
+                let block = unsafe { core::slice::from_raw_parts_mut(start.as_ptr(), BLOCK_BYTES) };
+                assert!(block.iter().all(|&byte| byte == 0));
+                block.fill(1);
+            });
+            blocks.count()
+        };
+        let taken: usize = std::thread::scope(|scope| {
+            [(); 4].map(|()| scope.spawn(take_all)).map(|thread| thread.join().unwrap()).iter().sum()
+        });
+        assert_eq!(taken, BLOCKS);
+    }
+}
