@@ -55,5 +55,5 @@ fn an_object_that_a_probe_of_the_compiler_left_is_not_named() {
     }"#;
     project.write("build.rs", script);
     let run = project.hunt("test --lib").exiting(0);
-    assert_eq!(run.outcome.checked.not_instrumented, [""; 0]);
+    assert_eq!(run.outcome.checked.not_instrumented, ["system libraries"]);
 }
