@@ -44,6 +44,20 @@ fn an_interrupt_keeps_the_results_so_far() {
 }
 
 #[test]
+fn a_test_whose_schedules_an_interrupt_prevents_is_not_called_explored() {
+    let threaded = "#[test] fn ends_first() { std::thread::spawn(|| ()).join().unwrap() }";
+    let project = Project::new("", &format!("{threaded} {HANGS}"));
+    let mut command = project.command("explore --lib -- --test-threads=1");
+    let tool = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    until(|| project.directory.join("child").exists().then_some(()).ok_or("the hang".into()));
+    // SAFETY: it only signals our own child.
+    unsafe { libc::kill(tool.id() as libc::pid_t, libc::SIGINT) };
+    let run = Run::from(tool.wait_with_output().unwrap()).saying("test ends_first ... ok");
+    assert!(!run.text.contains("explored:"), "{}", run.text);
+    await_the_childs_end(&project);
+}
+
+#[test]
 fn a_test_does_not_outlive_a_killed_tool() {
     let hangs = r#"#[test] fn hangs() {
         std::fs::write("draft", std::process::id().to_string()).unwrap();

@@ -110,7 +110,9 @@ pub(super) fn summary(outcome: &Outcome, suspects_are_listed: bool) -> String {
     );
     let mut rows = vec![("checked", format!("{effort} (preset {}, seed {})", outcome.preset, outcome.seed))];
     let explorations = || outcome.tests.iter().filter_map(|test| Some((test, test.exploration.as_ref()?)));
-    let (explored, escaped): (Vec<_>, Vec<_>) = explorations().partition(|(_, it)| it.not_explored.is_none());
+    // An interrupt may have come before a test's first schedule.
+    let explored: Vec<_> =
+        explorations().filter(|(_, it)| it.not_explored.is_none() && it.schedules > 0).collect();
     if !explored.is_empty() {
         let schedules: u64 = explored.iter().map(|(_, it)| u64::from(it.schedules)).sum();
         let open =
@@ -121,10 +123,10 @@ pub(super) fn summary(outcome: &Outcome, suspects_are_listed: bool) -> String {
             format!("{} in {}{more}", count(explored.len(), "test"), count(schedules, "schedule")),
         ));
     }
-    let reason = |(test, it): &(&TestResult, &Exploration)| {
+    let reason = |(test, it): (&TestResult, &Exploration)| {
         Some(format!("{}: {}", test.name, it.not_explored.as_ref()?))
     };
-    rows.extend(escaped.iter().filter_map(reason).map(|text| ("not explored", text)));
+    rows.extend(explorations().filter_map(reason).map(|text| ("not explored", text)));
     rows.extend(outcome.races.iter().map(|race| ("race", one_line(race))));
     rows.extend(
         (!checked.not_instrumented.is_empty())

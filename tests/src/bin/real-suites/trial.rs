@@ -101,10 +101,11 @@ impl Trial<'_> {
         let (passed, failed) = (count(|status| status == Status::Passed), count(Status::is_failure));
         let explorations = || outcome.tests.iter().filter_map(|test| test.exploration.as_ref());
         let escaped = explorations().filter(|exploration| exploration.not_explored.is_some()).count();
+        let explored = explorations().filter(|it| it.not_explored.is_none() && it.schedules > 0).count();
         let counts = [
             (passed, "passed"),
             (failed, "failed"),
-            (explorations().count() - escaped, "explored"),
+            (explored, "explored"),
             (escaped, "not explored"),
             (outcome.races.len(), "reported"),
             (outcome.suppressed.len(), "known"),
