@@ -14,6 +14,15 @@ const HANGS: &str = r#"#[test] fn then_hangs() {
     loop { std::thread::park() }
 }"#;
 
+fn interrupt_at_the_hang(project: &Project, line: &str) -> Run {
+    let mut command = project.command(line);
+    let tool = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    until(|| project.directory.join("child").exists().then_some(()).ok_or("the hang".into()));
+    // SAFETY: it only signals our own child.
+    unsafe { libc::kill(tool.id() as libc::pid_t, libc::SIGINT) };
+    Run::from(tool.wait_with_output().unwrap())
+}
+
 fn await_the_childs_end(project: &Project) {
     let status = Path::new("/proc").join(project.read("child")).join("status");
     let lives = || std::fs::read_to_string(&status).is_ok_and(|status| !status.contains("zombie"));
@@ -31,12 +40,7 @@ fn a_hang_is_ended_with_its_children() {
 fn an_interrupt_keeps_the_results_so_far() {
     let project = Project::new("", RACY);
     project.write("tests/later.rs", &format!("#[test] fn ends_first() {{}} {HANGS}"));
-    let mut command = project.command("test --runs 30 --json result.json -- --test-threads=1");
-    let tool = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    until(|| project.directory.join("child").exists().then_some(()).ok_or("the hang".into()));
-    // SAFETY: it only signals our own child.
-    unsafe { libc::kill(tool.id() as libc::pid_t, libc::SIGINT) };
-    Run::from(tool.wait_with_output().unwrap()).exiting(66);
+    interrupt_at_the_hang(&project, "test --runs 30 --json result.json -- --test-threads=1").exiting(66);
     let outcome: Outcome = serde_json::from_str(&project.read("result.json")).unwrap();
     assert!(outcome.interrupted && outcome.races[0].tests == ["racy"]);
     assert!(outcome.tests.iter().any(|test| test.name == "ends_first"));
@@ -47,12 +51,8 @@ fn an_interrupt_keeps_the_results_so_far() {
 fn a_test_whose_schedules_an_interrupt_prevents_is_not_called_explored() {
     let threaded = "#[test] fn ends_first() { std::thread::spawn(|| ()).join().unwrap() }";
     let project = Project::new("", &format!("{threaded} {HANGS}"));
-    let mut command = project.command("explore --lib -- --test-threads=1");
-    let tool = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    until(|| project.directory.join("child").exists().then_some(()).ok_or("the hang".into()));
-    // SAFETY: it only signals our own child.
-    unsafe { libc::kill(tool.id() as libc::pid_t, libc::SIGINT) };
-    let run = Run::from(tool.wait_with_output().unwrap()).saying("test ends_first ... ok");
+    let run =
+        interrupt_at_the_hang(&project, "explore --lib -- --test-threads=1").saying("test ends_first ... ok");
     assert!(!run.text.contains("explored:"), "{}", run.text);
     await_the_childs_end(&project);
 }
